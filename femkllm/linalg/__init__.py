@@ -1,0 +1,1 @@
+"""Solvers for symmetric saddle-point systems. This layer knows matrices only."""

@@ -1,0 +1,114 @@
+"""A supernodal LDLᵀ solver for saddle-point matrices, built to make the repeated solve fast.
+
+A run factors a few times and solves many thousand times, and a solve is bound by the speed at which the
+factor streams from memory. General-purpose solvers are several times away from that bound.
+"""
+
+import threading
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from femkllm._jit import announcing_compilation
+from femkllm._machine import thread_count
+from femkllm._types import Floats, Ints, Sparse
+from femkllm.linalg import fronts
+from femkllm.linalg.saddle import SaddlePoint, check_residual
+from femkllm.linalg.schedule import Schedule
+from femkllm.linalg.symbolic import analyse, padded, starts, subtree_sums
+
+# With fewer numbers than this for each thread, waking the threads costs more than they save.
+ENTRIES_A_THREAD = 1_500_000
+
+_blas_limit = threading.Lock()
+
+
+class Direct:
+    """Holds the symbolic analysis, which every factorisation of a run shares."""
+
+    name = "direct"
+
+    def __init__(self, saddle: SaddlePoint, *, threads: int | None = None) -> None:
+        with announcing_compilation():
+            self.tree = tree = analyse(saddle.matrix, saddle.nodes)
+            self.factor_bytes = 8 * int(tree.entries.sum())
+            threads = threads or min(thread_count(), max(1, int(tree.entries.sum()) // ENTRIES_A_THREAD))
+            self.schedule = Schedule(tree.parent, tree.entries, threads)
+            width = padded(tree.pivots)
+            height = width + padded(tree.rows)
+            vector_slots, self.vector_space = self.schedule.slots(height)
+            update_slots, self.update_space = self.schedule.slots(tree.rows * (tree.rows + 1) // 2)
+            self.rows, self.places = tree.row_structure()
+        self.order = tree.order.astype(np.uint32)
+        self.table = np.empty((len(width), fronts.COLUMNS), dtype=np.int64)
+        for column, values in {
+            fronts.PIVOTS: tree.pivots,
+            fronts.ROWS: tree.rows,
+            fronts.WIDTH: width,
+            fronts.HEIGHT: height,
+            fronts.PARENT: tree.parent,
+            fronts.DESCENDANTS: subtree_sums(tree.parent, np.ones_like(width)),
+            fronts.FIRST_PIVOT: starts(tree.pivots)[:-1],
+            fronts.FIRST_ROW: starts(tree.rows)[:-1],
+            fronts.FIRST_TILE: starts(tree.entries)[:-1],
+            fronts.FIRST_MIDDLE: starts(width)[:-1],
+            fronts.VECTOR_SLOT: vector_slots,
+            fronts.UPDATE_SLOT: update_slots,
+        }.items():
+            self.table[:, column] = values
+        self.peak_bytes = self.factor_bytes + 8 * (self.update_space + threads * int(height.max()) ** 2)
+
+    def factor(self, saddle: SaddlePoint) -> "DirectFactor":
+        with announcing_compilation():
+            factor = DirectFactor(self, self._eliminate(saddle.matrix))
+            check_residual(saddle, factor)
+        return factor
+
+    def _eliminate(self, matrix: Sparse) -> Floats:
+        tiles, updates = _aligned(self.factor_bytes // 8), np.empty(self.update_space)
+        rank = np.empty_like(self.order)
+        rank[self.order] = np.arange(len(rank))
+        entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data
+
+        def eliminate(batch: Ints) -> None:
+            height = int(self.table[batch, fronts.HEIGHT].max())
+            # BLAS also adds to the unused upper triangle, where stray denormals would slow it down.
+            scratch = np.empty_like(rank), np.zeros(height**2), np.empty(height * fronts.PANEL)
+            fronts.factor_fronts(
+                batch, self.table, *entries, self.order, rank, self.rows, self.places, fronts.DGEMM,
+                updates, tiles, *scratch,
+            )  # fmt: skip
+
+        # The batches are the parallelism; BLAS threads on top of them would only spin. The limit holds
+        # for the whole process, so factorisations take turns in order to restore it rightly.
+        with _blas_limit, _thread_pools().limit(limits=1, user_api="blas"):
+            self.schedule.run(eliminate)
+        return tiles
+
+
+class DirectFactor:
+    def __init__(self, analysis: Direct, tiles: Floats) -> None:
+        self._schedule = analysis.schedule
+        middle = _aligned(int(analysis.table[:, fronts.WIDTH].sum()))
+        work = _aligned(analysis.vector_space)
+        self._arrays = analysis.table, analysis.order, analysis.places, tiles, work, middle
+        self.nbytes = tiles.nbytes
+
+    def solve(self, rhs: Floats, guess: Floats) -> Floats:
+        solution = np.empty_like(rhs)
+        self._schedule.run(fronts.sweep_forward, *self._arrays, rhs)
+        self._schedule.run(fronts.sweep_backward, *self._arrays, solution, downward=True)
+        return solution
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _aligned(length: int) -> Floats:
+    """Return an array that starts on a cache line, so that no tile straddles more lines than it must."""
+    array = np.empty(length + 8)
+    skip = -array.ctypes.data % 64 // 8
+    return array[skip : skip + length]

@@ -1,0 +1,76 @@
+"""The kind of matrix that every step solves with, and what a solver of it must offer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from femkllm._types import Floats, Ints, Sparse
+from femkllm.errors import SolverError
+
+RESIDUAL_LIMIT = 1e-8
+
+
+@dataclass(eq=False)
+class SaddlePoint:
+    """The symmetric matrix [[H, −Bᵀ], [−B, −C]], with H and C positive semi-definite.
+
+    The first block has one unknown a node, in order; `second_nodes` are the nodes of the other unknowns.
+    `preconditioner` returns two positive definite matrices, of the sizes of H and C, whose block
+    diagonal is close to the absolute value of the whole.
+    """
+
+    H: Sparse
+    B: Sparse
+    C: Sparse
+    second_nodes: Ints
+    preconditioner: Callable[[], tuple[Sparse, Sparse]]
+
+    @cached_property
+    def nodes(self) -> Ints:
+        return np.concatenate([np.arange(self.H.shape[0]), self.second_nodes])
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        return sparse.block_array([[self.H, -self.B.T.tocsr()], [-self.B, -self.C]], format="csr")
+
+    def scales(self) -> Floats:
+        """Return the scale of each unknown that makes the pivots of its node about one in size."""
+        first = self.H.diagonal()
+        second = self.C.diagonal() + self.B.power(2) @ (1 / first)
+        return 1 / np.sqrt(np.concatenate([first, second]))
+
+
+class Factor(Protocol):
+    """A matrix made ready for many solves."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def solve(self, rhs: Floats, guess: Floats) -> Floats:
+        """Return the solution. Only iterative solvers look at `guess`."""
+
+
+class Solver(Protocol):
+    """Prepares matrices that all have one sparsity pattern."""
+
+    name: str
+
+    def factor(self, saddle: SaddlePoint) -> Factor: ...
+
+
+def check_residual(saddle: SaddlePoint, factor: Factor) -> None:
+    """Raise unless `factor` solves a random system of `saddle` with a small backward error."""
+    matrix, scales = saddle.matrix, saddle.scales()
+    rhs = matrix @ (scales * np.random.default_rng(0).uniform(-1, 1, len(scales)))
+    solution = factor.solve(rhs, np.zeros_like(rhs))
+    error = np.abs(scales * (matrix @ solution - rhs)).max() / np.abs(scales * rhs).max()
+    if not error < RESIDUAL_LIMIT:
+        raise SolverError(
+            f"The factorisation is inaccurate: its relative residual is {error:.1e}, above {RESIDUAL_LIMIT:.0e}. "
+            "Look for nearly flat cells (`femkllm mesh info`) or a step many orders of magnitude too "
+            "large or small, or try solver='superlu', which pivots."
+        )

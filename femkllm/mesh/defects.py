@@ -1,0 +1,131 @@
+"""Finding the boundary of a mesh, and the defects that would make it a wrong one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femkllm._checks import position
+from femkllm._types import Floats, Ints
+from femkllm.errors import MeshError
+from femkllm.mesh import topology
+
+FLAT = 1e-11  # a cell of lower quality is degenerate
+TOUCHING = 1e-3  # points closer than this share of the local cell height are at one place
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The facets that lie in one cell only, and the height of that cell over each."""
+
+    facets: Ints
+    heights: Floats
+
+
+def refuse_degenerate(points: Floats, cells: Ints) -> None:
+    flat = np.flatnonzero(topology.qualities(points, cells) < FLAT)
+    if flat.size:
+        raise MeshError(
+            f"{flat.size} of {len(cells)} cells are degenerate, with zero {'area' if cells.shape[1] == 3 else 'volume'}; "
+            f"the first is at {_centre(points, cells[flat[0]])}. Mesh that region again, or remove the flat cells."
+        )
+
+
+def find_boundary(points: Floats, cells: Ints) -> Boundary:
+    """Return the boundary, having checked that every other facet has one cell on either side."""
+    dim = points.shape[1]
+    ascending = np.sort(cells, axis=1)
+    volumes = topology.signed_volumes(points, ascending)
+    facets = topology.faces(ascending, dim)
+    keys = topology.row_keys(facets)
+    order = np.argsort(keys)
+    keys.sort()
+    repeats = keys[1:] == keys[:-1]
+    del keys
+
+    crowded = order[:-2][repeats[:-1] & repeats[1:]]
+    if crowded.size:
+        raise MeshError(
+            f"a facet at {_centre(points, facets[crowded[0]])} lies in three or more cells, so the cells overlap "
+            "or branch. Remove the extra cells, or fuse the overlapping parts and mesh again."
+        )
+    # A cell's facets, in ascending order, face outward and inward in turn.
+    outward = ((volumes > 0)[:, None] ^ (np.arange(dim + 1) % 2 == 0)).ravel()[order]
+    folded = order[:-1][repeats & (outward[1:] == outward[:-1])]
+    if folded.size:
+        raise MeshError(
+            f"the mesh is folded over itself at {folded.size} facets, where two cells overlap; the first is at "
+            f"{_centre(points, facets[folded[0]])}. Untangle the mesh, or make it again."
+        )
+    single = np.sort(order[~(np.append(repeats, False) | np.insert(repeats, 0, False))])
+    heights = dim * np.abs(volumes[single // (dim + 1)]) / topology.measures(points, facets[single])
+    return Boundary(facets[single], heights)
+
+
+def coincident_nodes(points: Floats, boundary: Boundary) -> Ints:
+    """Return the pairs of different boundary nodes that are at one place."""
+    nodes, facets = topology.renumber(boundary.facets)
+    sizes = np.full(len(nodes), np.inf)
+    lengths = np.linalg.norm(points[boundary.facets] - points[np.roll(boundary.facets, 1, axis=1)], axis=2)
+    np.minimum.at(sizes, facets, np.minimum(boundary.heights, lengths.min(axis=1))[:, None])
+    a, b = _near(points[nodes], points[nodes], TOUCHING * sizes)
+    close = np.linalg.norm(points[nodes[a]] - points[nodes[b]], axis=1) <= TOUCHING * sizes[b]
+    return nodes[np.column_stack([a, b])[(a < b) & close]]
+
+
+def refuse_hanging(points: Floats, boundary: Boundary) -> None:
+    """Refuse cells that touch without sharing their facets: the seam would be taken for a wall."""
+    facets = boundary.facets
+    nodes = np.unique(facets)
+    _, node, weights = _on_facets(points, boundary, points[nodes])
+    hanging = np.unique(nodes[node[weights.max(axis=1) < 1 - 2 * TOUCHING]])
+    if hanging.size:
+        raise MeshError(
+            f"the mesh is not conforming: {hanging.size} hanging nodes lie on a facet of a cell that does not "
+            f"have them, the first at {position(points[hanging[0]])}. Refine conformingly; or, if parts touch "
+            "there, fuse them before meshing (in gmsh: BooleanFragments or Coherence)."
+        )
+    if points.shape[1] == 3:
+        facet, other, weights = _on_facets(points, boundary, points[facets].mean(axis=1))
+        shared = (facets[facet][:, :, None] == facets[other][:, None, :]).sum(axis=(1, 2))
+        crossed = facet[(shared == 2) & (weights.min(axis=1) > -1e-9)]
+        if crossed.size:
+            raise MeshError(
+                f"the mesh is not conforming: the cells on the two sides of a face at "
+                f"{_centre(points, facets[crossed[0]])} cut it along different diagonals. Give femkllm the "
+                "hexahedra or wedges themselves, and it will split them."
+            )
+
+
+def _on_facets(points: Floats, boundary: Boundary, probes: Floats) -> tuple[Ints, Ints, Floats]:
+    """Return each facet and probe that touch, with the probe's barycentric coordinates."""
+    corners = points[boundary.facets]
+    centres = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    edges = corners[:, 1:] - corners[:, :1]
+    duals = np.linalg.pinv(edges)
+    found = []
+    for start in range(0, len(centres), 5000):
+        facet, probe = _near(probes, centres[start : start + 5000], radii[start : start + 5000])
+        facet += start
+        offsets = probes[probe] - corners[facet, 0]
+        along = np.einsum("nd,ndk->nk", offsets, duals[facet])
+        distance = np.linalg.norm(offsets - np.einsum("nk,nkd->nd", along, edges[facet]), axis=1)
+        weights = np.column_stack([1 - along.sum(axis=1), along])
+        tolerance = TOUCHING * np.minimum(boundary.heights, radii)[facet]
+        on = (distance <= tolerance) & (weights.min(axis=1) >= -tolerance / (2 * radii[facet]))
+        found.append((facet[on], probe[on], weights[on]))
+    facet, probe, weights = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    return facet, probe, weights
+
+
+def _near(probes: Floats, centres: Floats, radii: Floats) -> tuple[Ints, Ints]:
+    """Return every pair of a ball and a probe inside it."""
+    from scipy.spatial import KDTree  # Slow to import, and structured meshes never need it.
+
+    inside = KDTree(probes, balanced_tree=False, compact_nodes=False).query_ball_point(centres, radii)
+    counts = np.fromiter(map(len, inside), dtype=int)
+    return np.repeat(np.arange(len(centres)), counts), np.concatenate(inside).astype(int)
+
+
+def _centre(points: Floats, nodes: Ints) -> str:
+    return position(points[nodes].mean(axis=0))

@@ -1,0 +1,138 @@
+"""Conversions from and to arrays, meshio and scikit-fem."""
+
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femkllm import _checks
+from femkllm._types import Ints
+from femkllm.errors import MeshError
+from femkllm.mesh import topology
+from femkllm.mesh.cleaning import CleanMesh
+from femkllm.mesh.raw import Block, RawMesh
+
+# What the rows of `cells` are, by the number of coordinates and of nodes.
+ARRAY_SHAPES = {
+    (2, 3): "triangle",
+    (2, 4): "quad",
+    (2, 6): "triangle6",
+    (3, 3): "triangle",
+    (3, 4): "tetra",
+    (3, 5): "pyramid",
+    (3, 6): "wedge",
+    (3, 8): "hexahedron",
+    (3, 10): "tetra10",
+}
+# Formats without names for sets of cells store each boundary as cell data of 0 and 1, under this prefix.
+FLAG_PREFIX = "boundary:"
+# The cell data in which meshio's readers put the number of each cell's group, best first.
+TAG_KEYS = ("gmsh:physical", "cell_tags", "netgen:index", "medit:ref", "nastran:ref", "su2:tag", "CellEntityIds")
+
+
+def from_arrays(points: ArrayLike, cells: ArrayLike) -> RawMesh:
+    try:
+        points, cells = np.asarray(points), np.asarray(cells)
+    except ValueError as error:
+        raise MeshError("points and cells must be arrays, with rows of one length.") from error
+    if points.dtype.kind not in "iuf":
+        raise MeshError(f"points must be real numbers, not {points.dtype}.")
+    if cells.dtype.kind not in "iu" and not (cells.dtype.kind == "f" and np.all(cells == np.round(cells))):
+        raise MeshError(f"cells must be whole node numbers, not {cells.dtype} with other values.")
+    shape = ARRAY_SHAPES.get((points.shape[1], cells.shape[1])) if points.ndim == cells.ndim == 2 else None
+    if shape is None:
+        raise MeshError(
+            f"points has the shape {points.shape} and cells {cells.shape}, but they must be (n, 2) and (m, 3) "
+            "for triangles, or (n, 3) and (m, 4) for tetrahedra. scikit-fem's arrays need transposing."
+        )
+    return RawMesh(points, [Block.of(shape, cells)])
+
+
+def from_meshio(mesh: Any) -> RawMesh:
+    import meshio
+
+    _checks.instance("mesh", mesh, meshio.Mesh, "meshio.read('part.vtu')")
+    raw = RawMesh(np.asarray(mesh.points), [Block.of(cells.type, cells.data) for cells in mesh.cells])
+    facet_dim = max((block.dim for block in raw.blocks if len(block.corners)), default=0) - 1
+    for k, block in enumerate(raw.blocks):
+        if block.dim == facet_dim:
+            for name, members in _groups_in_block(mesh, k, facet_dim):
+                if len(corners := block.corners[members]):
+                    raw.add_to_group(name, Block(block.shape, corners))
+    for name, nodes in mesh.point_sets.items():
+        raw.add_to_group(str(name).strip(), Block("vertex", np.reshape(nodes, (-1, 1))))
+    return raw
+
+
+def _groups_in_block(mesh: Any, k: int, dim: int) -> Iterator[tuple[str, Any]]:
+    """Yield the name and the members of every group, in each of the ways that meshio has of storing one."""
+    size = len(mesh.cells[k])
+    for name, members in mesh.cell_sets.items():
+        if not name.startswith("gmsh:") and k < len(members) and members[k] is not None:
+            yield name.strip(), np.asarray(members[k], dtype=int)
+
+    data = {key: np.ravel(blocks[k]) for key, blocks in mesh.cell_data.items() if np.size(blocks[k]) == size}
+    for key in [key for key in data if key.startswith(FLAG_PREFIX)]:
+        yield unquote(key.removeprefix(FLAG_PREFIX)), data.pop(key) != 0
+
+    others = [key for key, tags in data.items() if tags.dtype.kind in "iu" and key != "gmsh:geometrical"]
+    key = next((key for key in (*TAG_KEYS, *others) if key in data), None)
+    if key is None:
+        return
+    names = dict(getattr(mesh, "cell_tags", {}))  # MED's families, each in several groups
+    for name, value in mesh.field_data.items():
+        if np.shape(value) == (2,) and value[1] == dim:
+            names[int(value[0])] = [name]
+    for tag in np.unique(data[key]).astype(int):
+        for name in names.get(tag, [str(tag)] if tag > 0 else []):
+            yield name.strip(" \0"), data[key] == tag
+
+
+def named_facets(mesh: CleanMesh) -> tuple[Ints, dict[str, Any]]:
+    """Return the boundary facets that have a name, each once, and a mask of them for each name."""
+    masks = {name: topology.contained(mesh.boundary_facets, facets) for name, facets in mesh.boundaries.items()}
+    named = np.any([np.zeros(len(mesh.boundary_facets), dtype=bool), *masks.values()], axis=0)
+    return mesh.boundary_facets[named], {name: mask[named] for name, mask in masks.items()}
+
+
+def to_meshio(mesh: CleanMesh, *, flags: bool = False) -> Any:
+    """Convert, with the names as cell sets or, for a format that has none, as `flags` in the cell data."""
+    import meshio
+
+    facets, masks = named_facets(mesh)
+    blocks = [topology.oriented(mesh.points, mesh.cells), *([facets] if masks else [])]
+    cells = [(topology.SIMPLEX_NAMES[block.shape[1]], block.astype(int)) for block in blocks]
+    if not flags:
+        sets = {name: [np.zeros(0, dtype=int), np.flatnonzero(mask)] for name, mask in masks.items()}
+        return meshio.Mesh(mesh.points.copy(), cells, cell_sets=sets)
+    none = np.zeros(len(mesh.cells), dtype=np.int32)
+    data = {FLAG_PREFIX + quote(name, safe=""): [none, mask.astype(np.int32)] for name, mask in masks.items()}
+    return meshio.Mesh(topology.in_space(mesh.points), cells, cell_data=data)
+
+
+def from_skfem(mesh: Any) -> RawMesh:
+    import skfem
+
+    _checks.instance("mesh", mesh, skfem.Mesh, "skfem.MeshTri()")
+    if type(mesh).__name__.endswith("DG"):
+        raise MeshError("this mesh is glued periodically. Pass the plain one, and give FEM the periodic directions.")
+    cells = mesh.t.T
+    if isinstance(mesh, skfem.MeshHex):
+        cells = cells[:, [0, 3, 6, 2, 1, 5, 7, 4]]
+    raw = from_arrays(mesh.p.T, cells)
+    raw.blocks = [Block(block.shape, block.corners, mesh.p.shape[1] > mesh.nvertices) for block in raw.blocks]
+    for name, facets in (mesh.boundaries or {}).items():
+        corners = mesh.facets.T[np.asarray(facets)]
+        raw.add_to_group(name, Block({2: "line", 3: "triangle", 4: "quad"}[corners.shape[1]], corners))
+    return raw
+
+
+def to_skfem(mesh: CleanMesh) -> Any:
+    import skfem
+
+    kind = skfem.MeshTri if mesh.points.shape[1] == 2 else skfem.MeshTet
+    plain = kind(mesh.points.T.copy(), mesh.cells.T.copy())
+    named = {name: np.flatnonzero(topology.contained(plain.facets.T, rows)) for name, rows in mesh.boundaries.items()}
+    return plain.with_boundaries(named) if named else plain

@@ -1,0 +1,68 @@
+"""A mesh as a source gives it, before any cleaning."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from femkllm._types import Floats, Ints
+from femkllm.errors import MeshError
+
+# For each shape, under meshio's name: its dimension and its corners, which come first among its nodes.
+SHAPES = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "polygon": (2, None),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+}
+_VTK_SHAPES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one shape, by their corners."""
+
+    shape: str
+    corners: Ints
+    higher_order: bool = False
+
+    @property
+    def dim(self) -> int:
+        return SHAPES[self.shape][0]
+
+    @classmethod
+    def of(cls, cell_type: str, nodes: Ints) -> "Block":
+        """Make a block from cells of a meshio type of any order, such as "triangle6"."""
+        shape = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cell_type.lower())
+        shape = _VTK_SHAPES.get(shape, shape)
+        if shape in ("pixel", "voxel"):  # VTK numbers these row by row, not around the face.
+            order = [0, 1, 3, 2, 4, 5, 7, 6][: nodes.shape[1]]
+            return cls("quad" if shape == "pixel" else "hexahedron", nodes[:, order])
+        if shape not in SHAPES:
+            raise MeshError(
+                f"cells of the type {cell_type!r} are not supported. Export triangles or quadrilaterals, "
+                "or tetrahedra, pyramids, wedges or hexahedra."
+            )
+        nodes = np.asarray(nodes)
+        least = SHAPES[shape][1] or 3
+        if nodes.ndim != 2 or nodes.shape[1] < least:
+            raise MeshError(f"cells of the type {cell_type!r} cannot have the shape {nodes.shape}. Export them again.")
+        corners = nodes[:, : SHAPES[shape][1]]
+        return cls(shape, corners, corners.shape != nodes.shape)
+
+
+@dataclass
+class RawMesh:
+    """Points, cells of any shapes and dimensions, and named groups of facets or of single vertices."""
+
+    points: Floats
+    blocks: list[Block]
+    groups: dict[str, list[Block]] = field(default_factory=dict)
+
+    def add_to_group(self, name: str, block: Block) -> None:
+        self.groups.setdefault(name, []).append(block)

@@ -1,0 +1,44 @@
+"""Uniform refinement, which keeps the names of the boundary."""
+
+import numpy as np
+
+from femkllm._types import Floats, Ints
+from femkllm.mesh import topology
+from femkllm.mesh.cleaning import CleanMesh
+
+# Children in terms of a simplex's corners, followed by the midpoints of its edges in lexical order.
+CHILDREN = {
+    2: [(0, 2), (2, 1)],
+    3: [(0, 3, 4), (3, 1, 5), (4, 5, 2), (3, 5, 4)],
+    4: [(0, 4, 5, 6), (4, 1, 7, 8), (5, 7, 2, 9), (6, 8, 9, 3)],
+}
+# The octahedron that is left of a tetrahedron: each of its diagonals, and the ring around that.
+OCTAHEDRON = [((4, 9), (5, 6, 8, 7)), ((5, 8), (4, 7, 9, 6)), ((6, 7), (4, 5, 9, 8))]
+
+
+def refine(mesh: CleanMesh) -> CleanMesh:
+    """Halve every edge. The old nodes keep their numbers, and the new ones lie on the old, straight edges."""
+    size = len(mesh.points)
+
+    def edge_keys(simplices: Ints) -> Ints:
+        edges = topology.faces(simplices, 2).astype(np.int64)
+        return edges.min(axis=1) * size + edges.max(axis=1)
+
+    edges = np.unique(edge_keys(mesh.cells))
+    points = np.concatenate([mesh.points, (mesh.points[edges // size] + mesh.points[edges % size]) / 2])
+
+    def children(simplices: Ints) -> Ints:
+        corners = simplices.shape[1]
+        nodes = np.hstack([simplices, size + np.searchsorted(edges, edge_keys(simplices)).reshape(len(simplices), -1)])
+        outer = nodes[:, CHILDREN[corners]]
+        return (np.hstack([outer, _inner(points, nodes)]) if corners == 4 else outer).reshape(-1, corners)
+
+    boundaries = {name: children(facets) for name, facets in mesh.boundaries.items()}
+    return CleanMesh(points, children(mesh.cells), children(mesh.boundary_facets), boundaries)
+
+
+def _inner(points: Floats, nodes: Ints) -> Ints:
+    """Cut each octahedron along its shortest diagonal, so that the cells' quality does not decay."""
+    lengths = [np.linalg.norm(points[nodes[:, a]] - points[nodes[:, b]], axis=1) for (a, b), _ in OCTAHEDRON]
+    cuts = np.array([[(*axis, ring[k - 1], ring[k]) for k in range(4)] for axis, ring in OCTAHEDRON])
+    return nodes[np.arange(len(nodes))[:, None, None], cuts[np.argmin(lengths, axis=0)]]

@@ -1,0 +1,94 @@
+"""Splitting polygons and solids into triangles and tetrahedra, so that neighbours still match."""
+
+import numpy as np
+
+from femkllm._types import Bools, Floats, Ints
+from femkllm.errors import MeshError
+from femkllm.mesh.raw import Block
+from femkllm.mesh.topology import signed_volumes
+
+# The faces of each solid, all turning the same way as seen from outside.
+FACES = {
+    "pyramid": [(0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
+    "wedge": [(0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
+    "hexahedron": [(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
+}
+
+# A piece with less than this share of its cell's volume makes another way of splitting preferable.
+SLIVER = 1e-3
+
+
+def split_cells(points: Floats, block: Block) -> tuple[Floats, Ints]:
+    """Return the points, with any new ones at the end, and the simplices of a block of bulk cells."""
+    if block.corners.shape[1] == block.dim + 1:
+        return points, block.corners
+    if block.dim == 2:
+        return points, _split_polygons(points, block.corners)
+    return _split_solids(points, block)
+
+
+def split_faces(faces: Ints) -> Ints:
+    """Split faces of solids from their lowest node: a rule on which the cells on both sides agree."""
+    if faces.shape[1] <= 3:
+        return faces
+    return _fans(faces, faces.argmin(axis=1)).reshape(-1, 3)
+
+
+def _fans(polygons: Ints, apex: Ints) -> Ints:
+    """Return the triangles, of shape (polygons, corners − 2, 3), that fan out from one corner of each."""
+    corners = polygons.shape[1]
+    turned = np.take_along_axis(polygons, (apex[:, None] + np.arange(corners)) % corners, axis=1)
+    return turned[:, [(0, k, k + 1) for k in range(1, corners - 1)]]
+
+
+def _distinct(simplices: Ints) -> Bools:
+    """Tell which pieces are real: some programs store a triangle as a quadrilateral with a node twice."""
+    return np.asarray((np.diff(np.sort(simplices, axis=-1), axis=-1) != 0).all(axis=-1))
+
+
+def _worst_share(points: Floats, pieces: Ints, real: Bools) -> Floats:
+    """Return each cell's smallest piece over its whole; it is negative if a piece is turned over."""
+    volumes = signed_volumes(points, pieces.reshape(-1, pieces.shape[-1])).reshape(real.shape) * real
+    whole = volumes.sum(axis=1, keepdims=True)
+    shares = np.divide(volumes, whole, out=np.zeros_like(volumes), where=whole != 0)
+    return np.where(real.any(axis=1), np.where(real, shares, np.inf).min(axis=1), 0.0)
+
+
+def _split_polygons(points: Floats, polygons: Ints) -> Ints:
+    corners = polygons.shape[1]
+    fans = np.array([_fans(polygons, np.full(len(polygons), k)) for k in range(2 if corners == 4 else corners)])
+    # Rounding makes equally good fans tie, so that a regular grid is cut one way throughout.
+    shares = np.round([_worst_share(points, fan, _distinct(fan)) for fan in fans], 9)
+    _refuse_flat(polygons, shares.max(axis=0))
+    triangles = fans[shares.argmax(axis=0), np.arange(len(polygons))]
+    return triangles[_distinct(triangles)]
+
+
+def _split_solids(points: Floats, block: Block) -> tuple[Floats, Ints]:
+    """Join each solid's lowest node to the faces that do not hold it; if that gives slivers, its centre to all."""
+    solids = block.corners
+    faces = [solids[:, face] for face in FACES[block.shape]]
+    triangles = np.concatenate([split_faces(face).reshape(len(solids), -1, 3) for face in faces], axis=1)
+
+    def cones(apex: Ints) -> Ints:
+        return np.dstack([triangles, np.broadcast_to(apex[:, None], triangles.shape[:2])])
+
+    apex = solids.min(axis=1)
+    pieces = cones(apex)
+    distorted = _worst_share(points, pieces, _distinct(pieces)) < SLIVER
+    if distorted.any():
+        apex[distorted] = len(points) + np.arange(distorted.sum())
+        points = np.concatenate([points, points[solids[distorted]].mean(axis=1)])
+        pieces = cones(apex)
+        _refuse_flat(solids, _worst_share(points, pieces, _distinct(pieces)))
+    return points, pieces[_distinct(pieces)]
+
+
+def _refuse_flat(cells: Ints, shares: Floats) -> None:
+    bad = np.flatnonzero(shares <= 0)
+    if bad.size:
+        raise MeshError(
+            f"{bad.size} cells are degenerate, twisted or too far from convex to be split; the first has the "
+            f"nodes {cells[bad[0]].tolist()}. List the corners in order around each cell, or mesh with "
+            "triangles or tetrahedra."
+        )

@@ -1,0 +1,1 @@
+"""Everything that leaves a simulation: results, frames, the history, checkpoints, progress and plots."""

@@ -1,0 +1,178 @@
+"""The output folder of a run: a callback that writes frames, the history and checkpoints."""
+
+import shlex
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from femkllm._files import PARTIAL, atomically
+from femkllm.errors import InputError, SolverError
+from femkllm.output import checkpoint, frames, history_file
+from femkllm.output.checkpoint import Checkpoint
+from femkllm.output.frames import Frame, FrameWriter
+from femkllm.output.history_file import HistoryFile
+from femkllm.output.result import Result
+from femkllm.output.times import Due, regular_times
+from femkllm.simulation import Driver
+
+SUMMARY, CASE, MESH, LOCK = "summary.png", "resolved-case.toml", "resolved-mesh.msh", ".lock"
+# The checkpoint comes first: once it is gone, nothing refers to the rest.
+RESULTS = (
+    *(checkpoint.NAME, history_file.NAME, "bulk.pvd", "wall.pvd", SUMMARY, CASE, MESH),
+    *(f"{frames.FOLDER}/{kind}_*vtu" for kind in frames.FIELDS),
+)
+HISTORY_SECONDS = 2.0
+
+
+@dataclass
+class Plan:
+    """What a run was asked to do and which frames it has written: the output's part of a checkpoint."""
+
+    t_end: float = 0.0
+    steady_rate: float = 0.0
+    frame_interval: float | None = None
+    frame_times: list[float] = field(default_factory=list)
+    checkpoint_seconds: float = 60.0
+    case: dict[str, Any] | None = None  # if it came from a case file
+    frames: list[Frame] = field(default_factory=list)
+
+
+class Folder:
+    """`stamp` identifies the checkpoint that the simulation last read or wrote here, if any."""
+
+    def __init__(self, path: Path, plan: Plan, *, overwrite: bool = False, stamp: int | None = None) -> None:
+        self.path, self.plan = path, plan
+        self._overwrite, self._stamp = overwrite, stamp
+        self._lock: Any = None
+
+    @contextmanager
+    def recording(self, driver: Driver) -> Iterator[None]:
+        """Hold the folder while the block runs, and leave a checkpoint of the last good step however it ends."""
+        plan, self._world = self.plan, driver._system.world
+        regular = regular_times(plan.frame_interval, driver.t, plan.t_end) if plan.frame_interval else []
+        self._due = Due([t for t in plan.frame_times + regular if not driver._reached(t)])
+        try:
+            self._world.on_root(self._claim)
+            self._writer = FrameWriter(self.path, driver._system)
+            with self._writing():
+                self._world.on_root(lambda: (self.path / frames.FOLDER).mkdir(exist_ok=True))
+                self._begin(driver)
+            try:
+                yield
+            except Exception:
+                with suppress(OSError):  # The first error is the one to report.
+                    if self._consistent and self._world.size == 1:
+                        self._save(driver)
+                raise
+        finally:
+            if self._lock is not None:
+                self._lock.release()
+
+    def __call__(self, driver: Driver) -> None:
+        with self._writing():
+            written = len(self.plan.frames)
+            for state in self._due.states(driver):
+                self.plan.frames.append(self._writer.write(len(self.plan.frames), state))
+            now = time.monotonic()
+            overdue = now - self._saved_at >= self.plan.checkpoint_seconds
+            if len(self.plan.frames) > written or self._world.largest(overdue):
+                self._save(driver)
+            elif self._world.largest(now - self._flushed_at >= HISTORY_SECONDS):
+                self._flush_history()
+
+    def save(self, driver: Driver) -> None:
+        with self._writing():
+            self._save(driver)
+
+    def finish(self, driver: Driver, result: Result) -> None:
+        """Write the last frame, the last checkpoint and the summary."""
+        with self._writing():
+            if not driver._reached(driver.t, by=self.plan.frames[-1][0]):
+                self.plan.frames.append(self._writer.write(len(self.plan.frames), result))
+            self._save(driver)
+            self._world.on_root(lambda: self._draw(result))
+
+    def _draw(self, result: Result) -> None:
+        with atomically(self.path / SUMMARY) as partial:
+            result.plot().savefig(partial)
+
+    def _claim(self) -> None:
+        """Lock the folder, and make sure that nothing in it will be lost."""
+        from filelock import FileLock, Timeout
+
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = FileLock(self.path / LOCK, timeout=0)
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"Another run is writing to {self.path}. Wait for it, or use another folder.") from None
+        except OSError as error:
+            raise InputError(f"The output folder {self.path} cannot be used: {error}. Choose another.") from error
+        if self._stamp is not None:
+            if self._stamp != checkpoint.stamp(self.path):
+                raise InputError(f"{self.path} has changed since this simulation last saw it. Resume it again.")
+        elif results := [file for pattern in RESULTS for file in self.path.glob(pattern)]:
+            if not self._overwrite:
+                raise InputError(
+                    f"{self.path} already holds results ({results[0].name}). Choose another folder, continue that "
+                    "run with `femkllm resume`, or replace it with --overwrite (in Python: overwrite=True)."
+                )
+            for file in results:
+                file.unlink()
+        for leftover in [*self.path.glob(f"{PARTIAL}*"), *self.path.glob(f"{frames.FOLDER}/{PARTIAL}*")]:
+            leftover.unlink()
+
+    def _begin(self, driver: Driver) -> None:
+        # Everything else can be written again from the checkpoint, so that comes first.
+        self._write_checkpoint(driver)
+        if not self.plan.frames:
+            self.plan.frames.append(self._writer.write(0, driver.state))
+
+        def open_files() -> None:
+            self._history = HistoryFile(self.path, driver._history)
+            if self.plan.case is not None:
+                self._write_case(driver, self.plan.case)
+
+        self._world.on_root(open_files)
+        self._save(driver)
+
+    def _write_case(self, driver: Driver, case: dict[str, Any]) -> None:
+        import tomli_w
+
+        if case["mesh"].get("file") == MESH and not (self.path / MESH).exists():
+            from femkllm.mesh.formats.gmsh_writer import write_gmsh
+
+            with atomically(self.path / MESH) as partial:
+                write_gmsh(partial, driver.space.mesh._data)
+        with atomically(self.path / CASE) as partial:
+            partial.write_text(tomli_w.dumps(case), encoding="utf-8")
+
+    def _save(self, driver: Driver) -> None:
+        self._write_checkpoint(driver)
+        self._world.on_root(lambda: self._writer.write_lists(self.plan.frames))
+        self._flush_history()
+
+    def _write_checkpoint(self, driver: Driver) -> None:
+        saved = Checkpoint.of(driver, asdict(self.plan))
+        self._stamp = self._world.on_root(lambda: saved.write(self.path))
+        self._saved_at = time.monotonic()
+
+    def _flush_history(self) -> None:
+        self._world.on_root(lambda: self._history.update())
+        self._flushed_at = time.monotonic()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        # A checkpoint after a failed frame would skip that frame for good.
+        self._consistent = False
+        try:
+            yield
+        except OSError as error:
+            raise SolverError(
+                f"Writing to {self.path} failed: {error}. What was finished is intact. Make room, then go on "
+                f"with: femkllm resume {shlex.quote(str(self.path))}"
+            ) from error
+        self._consistent = True

@@ -1,0 +1,134 @@
+"""Frames for ParaView: VTU files (one for each process, under a PVTU file), listed in PVD files."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, overload
+from xml.etree import ElementTree
+
+import numpy as np
+
+from femkllm._files import atomically
+from femkllm._types import Floats, Ints
+from femkllm.errors import InputError
+from femkllm.mesh import topology
+from femkllm.state import State
+from femkllm.system import System
+
+FOLDER = "frames"
+FIELDS = {"bulk": ("phi", "mu"), "wall": ("psi", "mu_surface")}
+
+Frame = tuple[float, str]  # its time, and what follows "bulk" or "wall" in the names of its files
+
+
+def frame_path(kind: str, frame: Frame) -> str:
+    return f"{FOLDER}/{kind}{frame[1]}"
+
+
+class FrameWriter:
+    """Writes the part of the mesh that this process owns."""
+
+    def __init__(self, folder: Path, system: System) -> None:
+        self._folder, self._world = folder, system.world
+        layout, mesh = system.layout, system.layout.space.mesh
+        self._meshes = {"bulk": (mesh.points, topology.oriented(mesh.points, mesh.cells[system.own_cells]))}
+        if layout.walls:
+            share = np.array_split(layout.wall_facets, self._world.size)[self._world.rank]
+            # An empty piece would be an unreadable file, so a process with no facets repeats one.
+            self._meshes["wall"] = mesh.points[layout.wall_nodes], share if len(share) else layout.wall_facets[:1]
+        self.kinds = tuple(self._meshes)
+
+    def write(self, number: int, state: State) -> Frame:
+        world = self._world
+        frame = state.t, f"_{number:04d}.{'vtu' if world.size == 1 else 'pvtu'}"
+        for kind, (points, cells) in self._meshes.items():
+            path = self._folder / frame_path(kind, frame)
+            nodes, local = topology.renumber(cells)
+            data: dict[str, Any] = {name: getattr(state, name)[nodes] for name in FIELDS[kind]}
+            if world.size == 1:
+                _write_piece(path, points[nodes], local, data)
+                continue
+            pieces = [f"{path.stem}_{rank}.vtu" for rank in range(world.size)]
+            data["node"] = nodes.astype(np.int64)
+            world.on_all(partial(_write_piece, path.with_name(pieces[world.rank]), points[nodes], local, data))
+            world.on_root(partial(_write_pvtu, path, pieces, FIELDS[kind]))
+        return frame
+
+    def write_lists(self, frames: list[Frame]) -> None:
+        for kind in self.kinds:
+            root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+            collection = ElementTree.SubElement(root, "Collection")
+            for frame in frames:
+                ElementTree.SubElement(collection, "DataSet", timestep=repr(frame[0]), file=frame_path(kind, frame))
+            _write_xml(self._folder / f"{kind}.pvd", root)
+
+
+def _write_piece(path: Path, points: Floats, cells: Ints, data: dict[str, Any]) -> None:
+    import meshio
+
+    mesh = meshio.Mesh(topology.in_space(points), [(topology.SIMPLEX_NAMES[cells.shape[1]], cells)], data)
+    with atomically(path) as partial_path:
+        meshio.vtu.write(partial_path, mesh)
+
+
+def _write_pvtu(path: Path, pieces: list[str], fields: tuple[str, ...]) -> None:
+    root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
+    grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+    point_data = ElementTree.SubElement(grid, "PPointData")
+    for name in (*fields, "node"):
+        ElementTree.SubElement(point_data, "PDataArray", type="Int64" if name == "node" else "Float64", Name=name)
+    points = ElementTree.SubElement(grid, "PPoints")
+    ElementTree.SubElement(points, "PDataArray", type="Float64", Name="Points", NumberOfComponents="3")
+    for piece in pieces:
+        ElementTree.SubElement(grid, "Piece", Source=piece)
+    _write_xml(path, root)
+
+
+def _write_xml(path: Path, root: ElementTree.Element) -> None:
+    ElementTree.indent(root)
+    with atomically(path) as partial_path:
+        ElementTree.ElementTree(root).write(partial_path, encoding="utf-8", xml_declaration=True)
+
+
+def read_point_data(path: Path) -> tuple[Floats, dict[str, Floats]]:
+    """Return the points and the point data of a VTU file, or of a PVTU file written here."""
+    import meshio
+
+    try:
+        if path.suffix != ".pvtu":
+            mesh = meshio.vtu.read(path)
+            return mesh.points, mesh.point_data
+        names = [Path(piece.attrib["Source"]).name for piece in ElementTree.parse(path).iter("Piece")]
+        pieces = [meshio.vtu.read(path.with_name(name)) for name in names]
+        first = np.unique(np.concatenate([piece.point_data["node"] for piece in pieces]), return_index=True)[1]
+        data = {name: np.concatenate([p.point_data[name] for p in pieces])[first] for name in pieces[0].point_data}
+        return np.concatenate([piece.points for piece in pieces])[first], data
+    except Exception as error:  # meshio lets through whatever its parsers raise.
+        raise InputError(f"{path} cannot be read as a VTU file ({error!r:.120}). It may be missing or damaged.") from error
+
+
+class StoredFrames(Sequence[State]):
+    """The frames of a folder, each read when it is asked for."""
+
+    def __init__(self, folder: Path, frames: list[Frame], wall_nodes: Ints) -> None:
+        self._folder, self._frames, self._wall_nodes = folder.resolve(), frames, wall_nodes
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    @overload
+    def __getitem__(self, index: int) -> State: ...
+    @overload
+    def __getitem__(self, index: slice) -> "StoredFrames": ...
+    def __getitem__(self, index: int | slice) -> "State | StoredFrames":
+        if isinstance(index, slice):
+            return StoredFrames(self._folder, self._frames[index], self._wall_nodes)
+        frame = self._frames[index]
+        fields = dict.fromkeys(FIELDS["wall"], np.zeros(0))
+        for kind in FIELDS if len(self._wall_nodes) else ["bulk"]:
+            data = read_point_data(self._folder / frame_path(kind, frame))[1]
+            fields |= {name: np.array(data[name]) for name in FIELDS[kind]}
+        return State(t=frame[0], wall_nodes=self._wall_nodes, **fields)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} frames in {self._folder}>"

@@ -1,0 +1,114 @@
+"""Figures and movies. They need no screen, and leave pyplot and Matplotlib's settings alone."""
+
+import io
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from femkllm._files import atomically
+from femkllm._types import Floats, Ints
+from femkllm.errors import InputError
+from femkllm.mesh import Mesh
+from femkllm.output import views
+from femkllm.state import State
+
+FRAMES_A_SECOND = 8
+
+
+class Picture(Figure):
+    """A figure that a notebook shows although pyplot does not know of it."""
+
+    def __init__(self, width: float, height: float, dpi: float = 130) -> None:
+        super().__init__(figsize=(width, height), dpi=dpi, layout="constrained")
+        FigureCanvasAgg(self)
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floats]) -> Picture:
+    """Draw the state beside the energy, the masses, the extremes and the step size."""
+    figure = Picture(12.5, 6)
+    left, right = figure.subfigures(1, 2, width_ratios=(1, 1.35))
+    views.draw_state(left, mesh, wall_facets, state, views.colors(state.phi.min(), state.phi.max()))
+    (energy, mass), (extremes, steps) = right.subplots(2, 2, sharex=True)
+    t, walled = history["t"], len(wall_facets) > 0
+    parts = {"": "total", "_bulk": "bulk", "_surface": "wall"} if walled else {"": "total"}
+    for (suffix, label), color in zip(parts.items(), ("k", "C0", "C1"), strict=False):
+        energy.plot(t, history[f"energy{suffix}"], color, label=label)
+        mass.plot(t, history[f"mass{suffix}"] - history[f"mass{suffix}"][0], color, label=label if suffix else "conserved")
+    for name, label, style in [("phi", "φ", "C0"), ("psi", "ψ", "C1--")][: 1 + walled]:
+        extremes.plot(t, history[f"{name}_max"], style, label=label)
+        extremes.plot(t, history[f"{name}_min"], style)
+    if len(t) > 1:
+        steps.semilogy(t[1:], history["dt"][1:], "k", drawstyle="steps-pre")
+    # Without this, the axis would blow rounding errors up to its full height.
+    least = 1e-6 * mesh.volume
+    mass.set_ylim(min(mass.get_ylim()[0], -least), max(mass.get_ylim()[1], least))
+    for axes, title in ((energy, "energy"), (mass, "change of mass"), (extremes, "extremes"), (steps, "step size")):
+        axes.set_title(title)
+        axes.grid(alpha=0.3)
+        axes.locator_params(axis="x", nbins=5)
+        if walled and axes is not steps:
+            axes.legend(frameon=False, loc="best" if len(t) < 20_000 else "center right")
+    extremes.set_xlabel("t")
+    steps.set_xlabel("t")
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    try:
+        with atomically(path) as partial:
+            figure.savefig(partial, format=path.suffix[1:] or "png")
+    except (OSError, ValueError) as error:
+        raise InputError(f"The picture {path} cannot be written: {error}") from error
+
+
+def check_movie_path(path: Path) -> None:
+    if path.suffix.lower() not in (".gif", ".mp4"):
+        raise InputError(f"A movie's name must end in .gif or .mp4, and {path} does not.")
+
+
+def movie(path: Path, mesh: Mesh, wall_facets: Ints, states: Sequence[State], low: float, high: float) -> None:
+    """Write the states as a GIF or an MP4, on one colour scale."""
+    check_movie_path(path)
+
+    def images() -> Iterator[Any]:
+        for state in states:
+            figure = Picture(6.4, 5.6 if mesh.dim == 2 else 8.0, dpi=100)
+            views.draw_state(figure, mesh, wall_facets, state, views.colors(low, high))
+            figure.canvas.draw()
+            yield np.ascontiguousarray(np.asarray(figure.canvas.buffer_rgba())[..., :3])  # type: ignore[attr-defined]
+
+    try:
+        with atomically(path) as partial:
+            partial.touch()
+            (_write_gif if path.suffix.lower() == ".gif" else _write_mp4)(partial, images())
+    except OSError as error:
+        raise InputError(f"The movie {path} cannot be written: {error}") from error
+
+
+def _write_gif(path: Path, images: Iterator[Any]) -> None:
+    from PIL import Image
+
+    frames = map(Image.fromarray, images)
+    next(frames).save(path, save_all=True, append_images=frames, duration=1000 / FRAMES_A_SECOND, loop=0)
+
+
+def _write_mp4(path: Path, images: Iterator[Any]) -> None:
+    import imageio_ffmpeg
+
+    first = next(images)
+    encoder = imageio_ffmpeg.write_frames(str(path.resolve()), first.shape[1::-1], fps=FRAMES_A_SECOND, quality=8)
+    try:
+        for image in itertools.chain([None, first], images):
+            encoder.send(image)
+    finally:
+        encoder.close()

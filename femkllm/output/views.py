@@ -1,0 +1,89 @@
+"""Drawing one state: the field with ψ along the wall in 2D, and the surface and a cut in 3D."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from femkllm._types import Floats, Ints
+from femkllm.mesh import Mesh
+from femkllm.state import State
+
+COLORMAP = "RdBu_r"
+
+
+def colors(low: float, high: float) -> ScalarMappable:
+    """Return the colour scale for values in that range."""
+    margin = 0.0 if high - low > 1e-12 else 0.5
+    return ScalarMappable(Normalize(low - margin, high + margin), COLORMAP)
+
+
+def draw_state(figure: Any, mesh: Mesh, wall_facets: Ints, state: State, scale: ScalarMappable) -> None:
+    """Fill a figure or a subfigure with the views of a state and a colour bar."""
+    if mesh.dim == 2:
+        axes = figure.add_subplot()
+        draw_field(axes, mesh.points, mesh.cells, state.phi, scale)
+        draw_wall(axes, mesh.points[state.wall_nodes], wall_facets, state.psi, scale)
+        axes.set(xlabel="x", ylabel="y", title=f"φ{', and ψ on the wall,' if len(wall_facets) else ''} at t = {state.t:.4g}")
+    else:
+        surface = figure.add_subplot(2, 1, 1, projection="3d")
+        _draw_surface(surface, mesh, state.phi, scale)
+        surface.set_title(f"φ on the boundary at t = {state.t:.4g}")
+        axes = figure.add_subplot(2, 1, 2)
+        _draw_cut(axes, mesh, state.phi, scale)
+    width, height = np.abs(axes.dataLim.size)
+    wide = width > 1.5 * height and mesh.dim == 2
+    bar = axes.inset_axes((0.2, -0.22 * width / height * 0.6, 0.6, 0.025 * width / height) if wide else (1.04, 0, 0.035 * max(1, height / width), 1))
+    figure.colorbar(scale, cax=bar, orientation="horizontal" if wide else "vertical")
+
+
+def draw_field(axes: Any, points: Floats, triangles: Ints, values: Floats, scale: ScalarMappable) -> None:
+    axes.tripcolor(*points.T, values, triangles=triangles, shading="gouraud", cmap=scale.cmap, norm=scale.norm, rasterized=True)
+    axes.set_aspect("equal")
+    axes.margins(0.025)
+    axes.spines[:].set_visible(False)
+
+
+def draw_wall(axes: Any, points: Floats, facets: Ints, values: Floats, scale: ScalarMappable) -> None:
+    """Draw the wall as a band with a dark outline, so that ψ can be told from the φ beside it."""
+    if len(facets):
+        for width, color in ((6.5, "0.15"), (5.0, scale.to_rgba(values[facets].mean(axis=1)))):
+            axes.add_collection(LineCollection(points[facets], colors=color, linewidths=width, capstyle="round", clip_on=False))
+
+
+def _draw_surface(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) -> None:
+    corners = mesh.points[mesh.boundary_facets]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    light = np.abs(normals @ [0.3, -0.55, 0.78]) / np.linalg.norm(normals, axis=1)
+    shades = scale.to_rgba(values[mesh.boundary_facets].mean(axis=1))[:, :3] * (0.7 + 0.3 * light[:, None]).clip(0, 1)
+    axes.add_collection3d(Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.3, rasterized=True))
+    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]), xlabel="x", ylabel="y", zlabel="z")
+    axes.set_box_aspect(high - low)
+    axes.locator_params(nbins=3)
+    axes.grid(False)
+
+
+def _draw_cut(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) -> None:
+    """Draw the plane of constant y through the middle of the mesh, or through its nearest cell."""
+    y = mesh.points[:, 1]
+    level = (y.min() + y.max()) / 2
+    if not np.any((y[mesh.cells] > level).sum(axis=1) % 4):
+        centres = y[mesh.cells].mean(axis=1)
+        level = centres[np.abs(centres - level).argmin()]
+    above = (y > level)[mesh.cells].sum(axis=1)
+    triangles = []
+    # With a cell's corners sorted by y, the plane crosses these edges, in this order around the section.
+    sections = {1: [(0, 3), (1, 3), (2, 3)], 2: [(0, 2), (0, 3), (1, 3), (1, 2)], 3: [(0, 1), (0, 2), (0, 3)]}
+    table = np.column_stack([mesh.points[:, [0, 2]], values])
+    for count, edges in sections.items():
+        cells = mesh.cells[above == count]
+        a, b = np.take_along_axis(cells, np.argsort(y[cells], axis=1), axis=1)[:, edges].transpose(2, 0, 1)
+        crossings = table[a] + ((level - y[a]) / (y[b] - y[a]))[..., None] * (table[b] - table[a])
+        triangles += [crossings[:, [0, k, k + 1]].reshape(-1, 3) for k in range(1, len(edges) - 1)]
+    x_z_value = np.concatenate(triangles)
+    draw_field(axes, x_z_value[:, :2], np.arange(len(x_z_value)).reshape(-1, 3), x_z_value[:, 2], scale)
+    axes.set(xlabel="x", ylabel="z", title=f"the cut y = {round(level / np.ptp(y), 9) * np.ptp(y) + 0:.4g}")

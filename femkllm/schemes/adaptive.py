@@ -1,0 +1,169 @@
+"""BDF2 with error control, whose energy never rises."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from femkllm import _checks
+from femkllm.energy import MAX, MINUS_MIN
+from femkllm.errors import InputError, SolverError
+from femkllm.schemes.base import NotFinite, Scheme, Stepper
+from femkllm.schemes.bdf2 import STABILISATION, bdf2_step, coefficient
+from femkllm.system import Level, System
+
+RUNG = 4  # the ratio between the BDF coefficients that may occur: each new one costs a factorisation
+CLIMB_BELOW = 0.8  # the error, over the tolerance, that must be expected on the next rung to go up
+FIRST_CHANGE = 10  # the first step has no predictor; it may change φ by this many tolerances
+SMALLEST_SCALE = 1e-4  # of φ, for fields that are nearly uniform
+MOST_HALVINGS = 12  # of the worst-case stabilisation
+MOST_ATTEMPTS = 60
+
+
+@dataclass(frozen=True)
+class AdaptiveBDF2(Scheme):
+    """`BDF2` with steps that keep φⁿ⁺¹ within `tol` of its linear prediction φ*.
+
+    The distance is the root mean square, over the bulk and over each wall, relative to half the widest
+    range that φ has had. It is O(dt²), as is the error of the whole run, which so is proportional to `tol`.
+    A step on which the energy would rise is done again by `StabilizedEuler`.
+    """
+
+    tol: float = 1e-4
+
+    def __post_init__(self) -> None:
+        self._check(_checks.positive, "tol")
+        if not 1e-10 <= self.tol <= 0.1:
+            raise InputError(f"tol must lie between 1e-10 and 0.1, not {self.tol:g}. The default is 1e-4.")
+
+    def _start(self, system: System) -> "_AdaptiveStepper":
+        return _AdaptiveStepper(system, self.tol)
+
+
+class _AdaptiveStepper(Stepper):
+    remembered = ("rung", "scale", "halvings", "fewest_halvings", "wait", "patience", "climbed")
+
+    def __init__(self, system: System, tol: float) -> None:
+        super().__init__(system)
+        self.tol = tol
+        self.worst_case = system.curvature_bounds()
+        self.unit = system.model.epsilon**3 / system.model.mobility  # about the time in which phases separate
+        self.top_rung = self._rung_below(system.longest_step())
+        self.rung = 0  # the BDF coefficient is unit × RUNG^rung
+        self.scale = SMALLEST_SCALE
+        self.halvings = [MOST_HALVINGS] * len(self.worst_case)  # of each part's worst-case stabilisation
+        self.fewest_halvings = MOST_HALVINGS  # lowered whenever even an Euler step raised the energy
+        self.wait = 0  # steps until the next climb
+        self.patience = 2  # the wait after a change of rung; it doubles when a climb fails
+        self.climbed = False
+
+    def advance(self, level: Level, t_end: float) -> Level:
+        self._follow_values(level)
+        first = level.dt == 0
+        if first:
+            self.rung = self._first_rung(level)
+        euler = first
+        for _ in range(MOST_ATTEMPTS):
+            new = self._attempt(level, t_end, euler)
+            error = math.inf if new is None else self._error(level, new)
+            if new is None or error > 1:
+                self._descend(error, order=1 if first else 2)
+            elif self.system.forced or not self._rose(level, new, euler):
+                self._plan(level, new, error)
+                return new
+            elif euler:
+                self._stabilise_more(level)
+            else:
+                euler = True
+            self.rejected += 1
+            if self._tau() < 1e-14 * level.t:
+                break
+        raise SolverError(
+            f"The step collapsed to {self._tau():.2g} at t = {level.t:g}: no step meets tol = {self.tol:g} with a "
+            "finite energy that does not rise. Check that the potential is smooth and defined for all values, "
+            "that its max_curvature holds, and that the sources are bounded."
+        )
+
+    def _tau(self) -> float:
+        return self.unit * float(RUNG) ** self.rung
+
+    def _rung_below(self, tau: float) -> int:
+        return math.floor(math.log(tau / self.unit, RUNG))
+
+    def _first_rung(self, level: Level) -> int:
+        rate = self.system.rms(self.system.rate(level))
+        change = FIRST_CHANGE * self.tol * self.scale
+        return min(self.top_rung, self._rung_below(change / max(rate, change / (self.unit * math.sqrt(self.tol)))))
+
+    def _attempt(self, level: Level, t_end: float, euler: bool) -> Level | None:
+        """Take the step whose coefficient is on the current rung; return None if the result is not finite."""
+        tau = self._tau()
+        # For BDF2, dt is the positive root of coefficient(dt, level.dt) = tau.
+        half = tau - level.dt / 2
+        root = math.sqrt(half**2 + tau * level.dt)
+        dt = tau if euler else half + root if half > 0 else tau * level.dt / (root - half)
+        t = level.t + dt
+        if t + dt / 20 >= t_end:
+            t, dt = t_end, t_end - level.t
+            tau = dt if euler else coefficient(dt, level.dt)
+        s = tuple(STABILISATION * c / 2**k for c, k in zip(self.worst_case, self.halvings, strict=True))
+        try:
+            if not euler:
+                return bdf2_step(self, level, t, dt, tau, s)
+            solution, dissipation = self.system.solve(tau, s, t, level.gradient, None, level.solution)
+            return self.level_after(level, t, dt, solution[: len(level.phi)], solution, dissipation)
+        except NotFinite:
+            return None
+
+    def _error(self, old: Level, new: Level) -> float:
+        """Return the distance from the prediction, over what is allowed."""
+        allowed = self.tol * max(self.scale, _half_range(new))
+        if old.dt == 0:
+            return self.system.rms(new.change) / (FIRST_CHANGE * allowed)
+        return self.system.rms(new.change - new.dt / old.dt * old.change) / allowed
+
+    def _rose(self, old: Level, new: Level, euler: bool) -> bool:
+        if euler:  # Euler cannot raise it but by rounding, once it is stabilised enough.
+            return self.system.energy_rose(old, new, rounding=1e-15)
+        return new.energy > old.energy + 1e-15 * abs(old.energy)
+
+    def _stabilise_more(self, level: Level) -> None:
+        if any(self.halvings):
+            self.fewest_halvings = max(self.halvings) - 1
+            self._follow_values(level)
+        else:  # The potential's max_curvature is wrong, and only a shorter step can help.
+            self._descend(1.0, order=2)
+
+    def _descend(self, error: float, order: int) -> None:
+        self.rung -= max(1, min(4, math.ceil(math.log(min(error, 1e9), RUNG**order))))
+        if self.climbed:
+            self.patience = min(2 * self.patience, 32)
+        self.wait, self.climbed = self.patience, False
+
+    def _plan(self, old: Level, new: Level, error: float) -> None:
+        """Climb a rung if the error there, which is proportional to dt (dt + previous dt), should pass."""
+        self.wait = max(0, self.wait - 1)
+        if self.climbed and not self.wait:
+            self.climbed, self.patience = False, 2
+        if old.dt == 0 or self.wait or self.rung >= self.top_rung or new.dt < self._tau() / 2:
+            return
+        steady = 1.5 * RUNG * self._tau()
+        if error * 2 * steady**2 < CLIMB_BELOW * new.dt * (new.dt + old.dt):
+            self.rung += 1
+            self.wait, self.climbed = 2, True
+
+    def _follow_values(self, level: Level) -> None:
+        """Stabilise for the curvature of the values that occur, rounded up to the worst case over 2ᵏ."""
+        self.scale = max(self.scale, _half_range(level))
+        for k, (part, measures) in enumerate(zip(self.system.parts, level.measures, strict=True)):
+            potential = part.density.potential
+            needed = np.abs(potential.curvatures(-measures[MINUS_MIN], measures[MAX])).max(initial=0.0)
+            spare = max(potential.max_curvature / max(needed, 1e-300), 1.0)
+            halvings = min(int(math.log2(min(spare, 1e9))), self.fewest_halvings)
+            # Less stabilisation costs new factorisations, so it must be much less.
+            if halvings < self.halvings[k] or halvings > self.halvings[k] + 1:
+                self.halvings[k] = halvings
+
+
+def _half_range(level: Level) -> float:
+    return float(level.measures[0, MAX] + level.measures[0, MINUS_MIN]) / 2

@@ -1,0 +1,99 @@
+"""What a scheme must offer, and the clock of those with a fixed step."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from femkllm._parameters import Parameters
+from femkllm._types import Floats
+from femkllm.errors import InputError, SolverError
+from femkllm.system import Level, System
+
+MOST_STEPS = 10**8  # whose history alone takes 10 GB
+
+
+class NotFinite(SolverError):
+    """A step's result is not finite; a shorter step may do better."""
+
+
+class Stepper(ABC):
+    """A scheme at work on one system."""
+
+    # The attributes that change from step to step. A checkpoint stores them, as JSON.
+    remembered: ClassVar[tuple[str, ...]] = ()
+    rejected = 0
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def advance(self, level: Level, t_end: float) -> Level:
+        """Return the level after one step, which ends at `t_end` at the latest."""
+
+    def check_span(self, span: float) -> None:  # noqa: B027
+        """Raise if a run of that length is out of reach."""
+
+    def slack(self, t: float) -> float:
+        """Return how near a time must be to `t` to be the same but for rounding."""
+        return 1e-13 * t
+
+    def memory(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*self.remembered, "rejected")}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        for name in (*self.remembered, "rejected"):
+            setattr(self, name, memory[name])
+
+    def level_after(self, old: Level, t: float, dt: float, change: Floats, solution: Floats, dissipation: float) -> Level:
+        phi = old.phi + change
+        level = Level(t, dt, phi, change, solution, dissipation, *self.system.evaluate(phi))
+        if not math.isfinite(level.energy):
+            raise NotFinite(
+                f"The solution stopped being finite in the step from t = {old.t:g} to {t:g}. Check that the "
+                "potential is defined for all values and that its max_curvature holds, and use a smaller step "
+                "or more stabilisation."
+            )
+        return level
+
+
+class Scheme(Parameters, ABC):
+    """The parameters of a scheme, which many simulations can share."""
+
+    @abstractmethod
+    def _start(self, system: System) -> Stepper: ...
+
+
+class FixedStepper(Stepper):
+    """Counts its steps from `origin` and multiplies, since a sum of steps would drift."""
+
+    remembered = ("origin", "count")
+    origin = 0.0
+    count = 0
+
+    def __init__(self, system: System, dt: float) -> None:
+        super().__init__(system)
+        self.dt = dt
+
+    @abstractmethod
+    def step(self, level: Level, t: float, dt: float) -> Level:
+        """Return the level at `t`, one step of `dt` later."""
+
+    def advance(self, level: Level, t_end: float) -> Level:
+        t = self.origin + (self.count + 1) * self.dt
+        if t > t_end + self.slack(t):
+            new = self.step(level, t_end, t_end - level.t)
+            self.origin, self.count = t_end, 0
+        else:
+            new = self.step(level, t if t < t_end - self.slack(t) else t_end, self.dt)
+            self.count += 1
+        return new
+
+    def slack(self, t: float) -> float:
+        return super().slack(t) + 1e-9 * min(self.dt, t)
+
+    def check_span(self, span: float) -> None:
+        if span > MOST_STEPS * self.dt:
+            raise InputError(
+                f"dt = {self.dt:g} would take {span / self.dt:.2g} steps to cover a time of {span:g}, and the "
+                f"limit is {MOST_STEPS:.0e}. Use a larger dt, an earlier end, or the adaptive scheme."
+            )

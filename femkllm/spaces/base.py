@@ -1,0 +1,72 @@
+"""What the two backends have in common: nodes, periodicity and the names of the boundary."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from femkllm import _checks
+from femkllm._types import Floats, Ints
+from femkllm.errors import InputError
+from femkllm.mesh import Mesh, topology
+from femkllm.spaces.periodic import check_directions, glue
+from femkllm.spaces.region import Region
+
+
+class Space(ABC):
+    """Functions given by their values at the nodes of a mesh.
+
+    Nodes that periodicity glues share one degree of freedom (dof). Users see nodes; the solver sees dofs.
+    """
+
+    def __init__(self, mesh: Mesh, periodic: Sequence[str]) -> None:
+        self.mesh = mesh
+        self.periodic = check_directions(periodic, mesh.dim)
+        lowest, self._glued = glue(mesh, self.periodic)
+        self._node_of_dof, self._dof_of_node = topology.renumber(lowest.astype(np.int32))
+
+    @property
+    def points(self) -> Floats:
+        """The nodes' coordinates, of shape (n, dim). Every field is in this order."""
+        return self.mesh.points
+
+    @cached_property
+    def _spacing(self) -> float:
+        """The typical length of a cell's shorter edges."""
+        return float((math.factorial(self.mesh.dim) * self.mesh.volume / len(self.mesh.cells)) ** (1 / self.mesh.dim))
+
+    @property
+    @abstractmethod
+    def _bulk(self) -> Region:
+        """The whole domain."""
+
+    @abstractmethod
+    def _region(self, simplices: Ints) -> Region:
+        """Return the region that the given boundary facets make up."""
+
+    def _facets(self, on: str | Sequence[str] | None) -> Ints:
+        """Return the rows of `mesh.boundary_facets` that have one of the names and are not glued."""
+        mesh, chosen = self.mesh, ~self._glued
+        if on is not None:
+            names = [on] if isinstance(on, str) else on
+            for name in names:
+                if name not in mesh.boundaries:
+                    known = ", ".join(map(repr, mesh.boundaries)) or "none; add some with Mesh.with_boundaries"
+                    raise InputError(
+                        f"on = {name!r} is not a boundary of the mesh.{_checks.suggestion(name, mesh.boundaries)} "
+                        f"Its names are: {known}."
+                    )
+            masks = [chosen & topology.contained(mesh.boundary_facets, mesh.boundaries[name]) for name in names]
+            if glued := [name for name, mask in zip(names, masks, strict=True) if not mask.any()]:
+                raise InputError(
+                    f"on = {glued[0]!r} is not a wall, because periodic = {list(self.periodic)} glues it to the "
+                    "opposite side. Name another boundary, or drop that direction."
+                )
+            chosen = np.asarray(np.any(masks, axis=0))
+        if not chosen.any():
+            raise InputError(
+                f"With periodic = {list(self.periodic)} no boundary is left for a wall. Drop the wall or a direction."
+            )
+        return np.flatnonzero(chosen)

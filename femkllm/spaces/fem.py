@@ -1,0 +1,60 @@
+"""P1 finite elements in the bulk and on the boundary facets."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from femkllm import _checks
+from femkllm._types import Floats, Ints, Sparse
+from femkllm.mesh import Mesh, topology
+from femkllm.spaces.base import Space
+from femkllm.spaces.region import Quadrature, Region
+
+
+class FEM(Space):
+    """Continuous piecewise linear functions on a mesh.
+
+    With `mass="lumped"` the potential is taken at the nodes. With `mass="consistent"`, F and F' are
+    integrated by the rule of degree two that also gives the mass matrix. The energy law is exact in both.
+    """
+
+    def __init__(self, mesh: Mesh, *, mass: str = "lumped", periodic: Sequence[str] = ()) -> None:
+        _checks.instance("mesh", mesh, Mesh, "Mesh.read('part.msh') or Mesh.from_skfem(mesh)")
+        self.mass = _checks.choice("mass", mass, ("lumped", "consistent"))
+        super().__init__(mesh, periodic)
+
+    def __repr__(self) -> str:
+        return f"FEM({self.mesh!r}, mass={self.mass!r}, periodic={self.periodic})"
+
+    @cached_property
+    def _bulk(self) -> Region:
+        return self._region(self.mesh.cells)
+
+    def _region(self, simplices: Ints) -> Region:
+        """Assemble on any cells or facets of the mesh."""
+        from femkllm.spaces import forms  # Finite differences do without scikit-fem.
+
+        points, node_of_dof = self.points, self._node_of_dof
+        dofs, local = topology.renumber(self._dof_of_node[simplices] if self.periodic else simplices)
+        stiffness, sizes = forms.stiffness(points, simplices, local, len(dofs))
+        corners = simplices.shape[1]
+        if self.mass == "lumped":
+            weights = np.zeros(len(dofs))
+            for column in local.T:
+                weights += np.bincount(column, sizes / corners, len(dofs))
+            return Region.lumped(dofs, weights, stiffness, lambda: points[node_of_dof[dofs]])
+        shapes, shares = forms.quadrature(corners)
+        weights = np.outer(sizes, shares).ravel()
+        interpolation = _interpolation(local, shapes, len(dofs))
+        mass = (interpolation.T @ (sparse.diags_array(weights) @ interpolation)).tocsr()
+        rule = Quadrature(weights, lambda: _interpolation(simplices, shapes, len(points)) @ points, interpolation)
+        return Region(dofs, mass, stiffness, rule)
+
+
+def _interpolation(simplices: Ints, shapes: Floats, size: int) -> Sparse:
+    """Return the matrix from nodal values to those at points with the barycentric coordinates `shapes`."""
+    columns = np.repeat(simplices, len(shapes), axis=0)
+    starts = np.arange(0, columns.size + 1, simplices.shape[1], dtype=np.int32 if columns.size < 2**31 else np.int64)
+    return sparse.csr_array((np.tile(shapes.ravel(), len(simplices)), columns.ravel(), starts), (len(columns), size))

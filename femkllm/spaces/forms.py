@@ -1,0 +1,72 @@
+"""Element matrices and quadrature rules, from scikit-fem.
+
+A facet is laid flat in its own line or plane, where the Laplace–Beltrami form is the plain Laplace form.
+So one form serves cells and facets, and scikit-fem's `FacetBasis`, whose gradient is not the tangential
+one and which needs every facet of the mesh, is not used.
+"""
+
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy import sparse
+from skfem.quadrature import get_quadrature
+
+from femkllm._types import Floats, Ints, Sparse
+
+CHUNK = 20_000  # simplices assembled at once: their temporary arrays stay in the cache
+NEGLIGIBLE = 1e-14  # of an element's largest entry: the rounding error in the zero across a right angle
+
+_KINDS = {
+    2: (skfem.MeshLine1, skfem.ElementLineP1),
+    3: (skfem.MeshTri1, skfem.ElementTriP1),
+    4: (skfem.MeshTet1, skfem.ElementTetP1),
+}
+
+
+@skfem.BilinearForm
+def _laplace(u: Any, v: Any, _: Any) -> Any:
+    return np.einsum("i...,i...", u.grad, v.grad)
+
+
+def stiffness(points: Floats, simplices: Ints, dofs: Ints, size: int) -> tuple[Sparse, Floats]:
+    """Return the matrix of ∫ ∇u · ∇v, in which the simplices' corners are `dofs`, and their measures."""
+    first, second = np.triu_indices(simplices.shape[1], 1)
+    sizes = np.empty(len(simplices))
+    sums = [sparse.csr_array((size, size))]
+    for start in range(0, len(simplices), CHUNK):
+        chunk = slice(start, start + CHUNK)
+        basis = _basis(points[simplices[chunk]])
+        local = _laplace.elemental(basis).tolocal()
+        sizes[chunk] = basis.dx[:, 0]
+        values = local[:, first, second]
+        rows, columns = dofs[chunk][:, first], dofs[chunk][:, second]
+        kept = (np.abs(values) > NEGLIGIBLE * np.abs(values).max(axis=1, keepdims=True)) & (rows != columns)
+        sums.append(sparse.csr_array((values[kept], (rows[kept], columns[kept])), (size, size)))
+        # Adding sums of like size keeps both the memory and the work near-linear.
+        while len(sums) > 1 and sums[-2].nnz <= 2 * sums[-1].nnz:
+            sums.append(sums.pop() + sums.pop())
+    half = sum(sums[1:], sums[0])
+    off_diagonal = half + half.T
+    # The diagonal comes from the row sums, so that constants have no gradient even after rounding.
+    return (off_diagonal - sparse.diags_array(off_diagonal @ np.ones(size))).tocsr(), sizes
+
+
+def quadrature(corners: int) -> tuple[Floats, Floats]:
+    """Return the barycentric points and the weights, positive and of sum 1, of a rule of degree two."""
+    points, weights = get_quadrature(_KINDS[corners][1].refdom, 2)
+    return np.column_stack([1 - points.sum(axis=0), points.T]), weights / weights.sum()
+
+
+def _basis(corners: Floats) -> Any:
+    """Return a P1 basis, with one quadrature point, on the separate simplices with these corners."""
+    count, size, _ = corners.shape
+    edges = corners - corners[:, :1]
+    if size <= corners.shape[2]:
+        edges = np.linalg.qr(edges[:, 1:].transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+        edges = np.pad(edges, ((0, 0), (1, 0), (0, 0)))
+    mesh_type, element_type = _KINDS[size]
+    nodes = np.ascontiguousarray(edges.transpose(2, 1, 0)).reshape(size - 1, -1)
+    mesh = mesh_type(nodes, np.arange(size * count, dtype=np.int32).reshape(size, count), sort_t=False, validate=False)
+    midpoint = np.full((size - 1, 1), 1 / size), np.array([1 / np.prod(np.arange(1, size))])
+    return skfem.CellBasis(mesh, element_type(), quadrature=midpoint, disable_doflocs=True)

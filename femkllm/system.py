@@ -1,0 +1,279 @@
+"""A model on a space: the matrices H, B and L, the energy, and the one linear solve of every scheme.
+
+A step from the base state φ_b, with the potentials linearised at φ*, solves for d = φ − φ* and w:
+
+    [  H   −Bᵀ ] [d]   [ −∇E(φ*) − g        ]        H = εA + s₁M + Σ Tᵀ(δκ A_Γ + s₂M_Γ)T
+    [ −B   −τL ] [w] = [ B(φ* − φ_b) − τ f  ]        f, g: the sources of φ and of μ
+"""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from femkllm._machine import available_memory
+from femkllm._types import Floats, Ints, Sparse
+from femkllm._world import World
+from femkllm.energy import ENERGY, Part
+from femkllm.errors import SolverError
+from femkllm.linalg.choice import choose_solver
+from femkllm.linalg.saddle import Factor, SaddlePoint, Solver
+from femkllm.model import Model
+from femkllm.spaces import Space
+from femkllm.spaces.region import Region, dot, selection
+from femkllm.state import Layout
+from femkllm.walls import Mix
+
+MOST_FACTORS = 8
+MOST_FACTOR_BYTES = 2 * 2**30  # for all cached factors together; the one in use is kept whatever its size
+MASS_DEFECT_LIMIT = 1e-5  # of the domain's measure, in one solve
+
+
+@dataclass(slots=True)
+class Level:
+    """The unknowns at one time, with what the next step and the history need of them."""
+
+    t: float
+    dt: float  # of the step that led here; 0 at the start
+    phi: Floats
+    change: Floats  # of φ over that step
+    solution: Floats  # (d, w) of that step
+    dissipation: float  # wᵀLw
+    gradient: Floats  # ∇E(φ)
+    measures: Floats  # of the bulk and each wall, in the columns named in `energy`
+
+    @property
+    def w(self) -> Floats:
+        return self.solution[len(self.phi) :]
+
+    @property
+    def energy(self) -> float:
+        return sum(self.measures[:, ENERGY].tolist())
+
+
+class System:
+    """The discrete problem on one process.
+
+    Vectors of values (φ, w) and vectors of integrals (∇E, right-hand sides) are kept apart, and every
+    global sum goes through the methods at the end, so that a subclass can hold just a part of the mesh.
+    """
+
+    world = World()
+    own_cells: Ints | slice = slice(None)
+
+    def __init__(self, model: Model, space: Space, solver: str) -> None:
+        self.model, self.layout = model, Layout(model, space)
+        self.solver_name = solver
+        self.linear_solves = self.factorizations = 0
+        self._solver: Solver | None = None
+        self._factors: OrderedDict[tuple[float, ...], Factor] = OrderedDict()
+
+        (bulk, *surfaces), densities = self._regions(space), model.densities()
+        self.size = len(bulk.dofs)
+        self.parts = [Part("the bulk", densities[0], bulk, slice(None))]
+        for wall, density, region in zip(self.layout.walls, densities[1:], surfaces, strict=True):
+            self.parts.append(Part(f"the wall {wall.name!r}", density, region, np.searchsorted(bulk.dofs, region.dofs)))
+        self.forced = any(density.source or density.mu_source for density in densities)
+        self.sizes = self.total(np.array([part.region.weights.sum() for part in self.parts]))
+        self._couple()
+
+    def _couple(self) -> None:
+        """Build B and L, and the conservation laws: the vectors z with Lz = 0, for which zᵀBφ is constant."""
+        walls = list(zip(self.layout.walls, self.parts[1:], strict=True))
+        everywhere = np.arange(self.size)
+        owned: list[Any] = [part.where if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls]
+        self.w_nodes: Ints = np.concatenate([everywhere, *owned])
+        ends = np.cumsum([self.size, *map(len, owned)])
+        w_size = len(self.w_nodes)
+
+        # For each part, the matrices that take φ to its values, and w to its chemical potential.
+        self._traces = [selection(everywhere[part.where], self.size) for part in self.parts]
+        self._readouts = [selection(everywhere, w_size)]
+        self.L = self.model.mobility * _congruent(self._readouts[0], self.parts[0].region.stiffness)
+        rests = [np.ones(w_size)]
+        self._shifted: list[Ints | slice] = [slice(None)]  # where each law is restored
+        for k, (wall, part) in enumerate(walls):
+            own, region, dynamics = np.arange(ends[k], ends[k + 1]), part.region, wall.dynamics
+            pickers = selection(everywhere[part.where], w_size), selection(own, w_size)
+            self._readouts.append(_mixture(dynamics.potential, *pickers))
+            for friction in dynamics.frictions:
+                form = friction.gradient * region.stiffness + friction.value * region.mass
+                self.L += _congruent(_mixture(friction.of, *pickers), form)
+            rests[0][own] = dynamics.rest
+            if dynamics.closed:
+                rests.append(pickers[1].T @ np.ones(len(own)))
+                self._shifted.append(np.flatnonzero(np.isin(self.parts[0].region.dofs, wall.dofs)))
+        products = zip(self._readouts, self.parts, self._traces, strict=True)
+        self.B = _sum([readout.T @ part.region.mass @ trace for readout, part, trace in products])
+
+        self._rests = np.array(rests)
+        conserved = [self.B.T @ rest for rest in rests]
+        response = self.total(np.array([[weights[where].sum() for where in self._shifted] for weights in conserved]))
+        self._corrector = np.linalg.pinv(response / response[:, :1]) / response[:, 0]
+
+    def evaluate(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return ∇E(φ), and the energy, mass and extremes of each part."""
+        gradient, measures = self._evaluate_here(phi)
+        return gradient, self._reduce(measures)
+
+    def gradient(self, phi: Floats) -> Floats:
+        return self._evaluate_here(phi)[0]
+
+    def _evaluate_here(self, phi: Floats) -> tuple[Floats, Floats]:
+        gradient, measures = np.zeros(self.size), np.empty((len(self.parts), 4))
+        for k, part in enumerate(self.parts):
+            part.evaluate(phi, gradient, measures[k])
+        return gradient, measures
+
+    def rms(self, values: Floats) -> float:
+        """Return the largest root mean square of `values` over the bulk or a wall."""
+        squares = [dot(part.region.weights, values[part.where] ** 2) for part in self.parts]
+        return float(np.sqrt(np.max(self.total(np.array(squares)) / self.sizes)))
+
+    def curvature_bounds(self) -> tuple[float, ...]:
+        """Return max F''/ε, and max G''/δ for each wall: what stabilisation is measured against."""
+        return tuple(part.density.weight * max(part.density.potential.max_curvature, 0) for part in self.parts)
+
+    def energy_rose(self, old: Level, new: Level, rounding: float = 1e-10) -> bool:
+        """Tell whether the energy rose by more than `rounding` times the size of the terms that make it up."""
+        rise = new.energy - old.energy
+        return rise > 0 and rise > rounding * (abs(old.energy) + self._energy_scale)
+
+    @cached_property
+    def _energy_scale(self) -> float:
+        densities = [part.density for part in self.parts]
+        return dot(self.sizes, np.array([d.weight * d.potential.magnitude for d in densities]))
+
+    def rate(self, level: Level) -> Floats:
+        """Return an estimate of φ_t from Bφ_t = f − Lw, with lumped masses."""
+        flow = self.sources(level.t)[0] - self.L @ level.w
+        return self.node_sums(flow) / self.node_sums(self.B @ np.ones(self.size))
+
+    def node_sums(self, integrals: Floats) -> Floats:
+        """Add up a vector of integrals like w over the unknowns of each node, and over the processes."""
+        sums = np.bincount(self.w_nodes, integrals, self.size)
+        return self.assembled(np.concatenate([sums, np.zeros(len(self.w_nodes))]))[: self.size]
+
+    def longest_step(self) -> float:
+        """Return the τ beyond which the rounding error in τL would rival the masses in B."""
+        trace = float(self.total(np.array(self.L.diagonal()[: self.size].sum())))
+        return 1e11 * self.model.epsilon * self.sizes[0] / max(trace, 1e-300)
+
+    def sources(self, t: float) -> tuple[Floats, Floats]:
+        """Return the load vectors f and g."""
+        f, g = np.zeros(len(self.w_nodes)), np.zeros(self.size)
+        for part, readout in zip(self.parts, self._readouts, strict=True):
+            if part.density.source and len(part.region.dofs):
+                f += readout.T @ part.load("source", part.density.source, t)
+            if part.density.mu_source and len(part.region.dofs):
+                g[part.where] += part.load("mu_source", part.density.mu_source, t)
+        return f, g
+
+    def solve(
+        self, tau: float, s: tuple[float, ...], t: float, gradient: Floats, lead: Floats | None, guess: Floats
+    ) -> tuple[Floats, float]:
+        """Return (d, w) and wᵀLw, given ∇E(φ*), `lead` = φ* − φ_b, and the stabilisation `s` of each part."""
+        n = self.size
+        rhs = np.empty(len(guess))
+        np.negative(gradient, out=rhs[:n])
+        rhs[n:] = 0.0 if lead is None else self.B @ lead
+        if self.forced:
+            f, g = self.sources(t)
+            rhs[:n] -= g
+            rhs[n:] -= tau * f
+        solution = self._factor(tau, s).solve(rhs, guess)
+        self.linear_solves += 1
+        return solution, self._conserve(solution[:n], solution[n:], rhs[n:], t) / tau
+
+    def _conserve(self, d: Floats, w: Floats, balance: Floats, t: float) -> float:
+        """Shift d by constants so that the conservation laws hold whatever the solve's error; return τ wᵀLw.
+
+        The error grows with τ‖L‖, and would add up over the steps.
+        """
+        flow = self.B @ d + balance  # −τLw
+        shifts = (self._corrector @ self.total(np.einsum("ai,i->a", self._rests, flow))).tolist()
+        defect = max(map(abs, shifts))
+        if defect > MASS_DEFECT_LIMIT and defect > MASS_DEFECT_LIMIT * self.largest(np.abs(d)):
+            raise SolverError(
+                f"The step to t = {t:g} lost {defect:.1e} of the mass to rounding, so it is not accurate. "
+                "Use a smaller step."
+            )
+        for where, shift in zip(self._shifted, shifts, strict=True):
+            d[where] -= shift
+        return max(0.0, -float(self.total(np.array(dot(w, flow)))))
+
+    def _factor(self, tau: float, s: tuple[float, ...]) -> Factor:
+        key, factors = (tau, *s), self._factors
+        if key in factors:
+            factors.move_to_end(key)
+            return factors[key]
+        if factors:  # Make room first: the old factors may be all the memory there is.
+            size = next(iter(factors.values())).nbytes
+            budget = min(MOST_FACTOR_BYTES, (available_memory() + size * len(factors)) // 4)
+            keep = -self.largest(np.array([-min(MOST_FACTORS, budget // size)]))
+            while factors and len(factors) >= keep:
+                factors.popitem(last=False)
+        saddle = self._saddle(tau, s)
+        if self._solver is None:
+            self._solver = self._make_solver(saddle)
+            self.solver_name = self._solver.name
+        factors[key] = self._solver.factor(saddle)
+        self.factorizations += 1
+        return factors[key]
+
+    def _saddle(self, tau: float, s: tuple[float, ...]) -> SaddlePoint:
+        forms = [
+            part.density.gradient * part.region.stiffness + stabilisation * part.region.mass
+            for part, stabilisation in zip(self.parts, s, strict=True)
+        ]
+        H = _sum([forms[0], *map(_congruent, self._traces[1:], forms[1:])])
+        return SaddlePoint(H, self.B, tau * self.L, self.w_nodes, None)
+
+    # What a distributed system overrides.
+
+    def _regions(self, space: Space) -> list[Region]:
+        boundary = space.mesh.boundary_facets
+        return [space._bulk, *(space._region(boundary[wall.facet_rows]) for wall in self.layout.walls)]
+
+    def _make_solver(self, saddle: SaddlePoint) -> Solver:
+        return choose_solver(self.solver_name, saddle)
+
+    def _reduce(self, measures: Floats) -> Floats:
+        return measures
+
+    def total(self, values: Floats) -> Floats:
+        """Return the sum of `values` over all processes."""
+        return values
+
+    def largest(self, values: Floats) -> float:
+        """Return the largest of the `values` of all processes."""
+        return float(values.max())
+
+    def assembled(self, integrals: Floats) -> Floats:
+        """Return a vector of integrals like (d, w), with the shares of all processes added up."""
+        return integrals
+
+    def gather(self, values: Floats) -> Floats:
+        """Return the whole of a vector like φ or like (d, w), in the numbering of the layout."""
+        return values
+
+    def scatter(self, whole: Floats) -> Floats:
+        """Undo `gather`."""
+        return whole
+
+
+def _mixture(mix: Mix, bulk: Sparse, own: Sparse) -> Sparse:
+    result = mix.bulk * bulk + mix.own * own if mix.own else mix.bulk * bulk
+    result.eliminate_zeros()
+    return result
+
+
+def _congruent(outer: Sparse, inner: Sparse) -> Sparse:
+    return outer.T.tocsr() @ (inner @ outer)
+
+
+def _sum(matrices: list[Sparse]) -> Sparse:
+    return sum(matrices[1:], matrices[0]).tocsr()
