@@ -2,6 +2,7 @@
 
 from femkllm import diagnostics
 from femkllm._version import __version__
+from femkllm.comparison import Comparison, compare
 from femkllm.errors import FemkllmError, FemkllmWarning, InputError, MeshError, SolverError
 from femkllm.mesh import Mesh
 from femkllm.model import Model
@@ -20,6 +21,7 @@ __all__ = [
     "KLLM",
     "AdaptiveBDF2",
     "AllenCahn",
+    "Comparison",
     "ContactAngle",
     "DoubleWell",
     "FemkllmError",
@@ -37,6 +39,7 @@ __all__ = [
     "StabilizedEuler",
     "State",
     "__version__",
+    "compare",
     "diagnostics",
     "load",
     "solve",

@@ -23,3 +23,11 @@ class World:
     def largest(self, number: int) -> int:
         """Return the largest of the processes' numbers."""
         return number
+
+
+def current_world() -> World:
+    return World()
+
+
+def launch_rank() -> int:
+    return 0

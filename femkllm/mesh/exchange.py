@@ -55,15 +55,20 @@ def from_meshio(mesh: Any) -> RawMesh:
 
     _checks.instance("mesh", mesh, meshio.Mesh, "meshio.read('part.vtu')")
     raw = RawMesh(np.asarray(mesh.points), [Block.of(cells.type, cells.data) for cells in mesh.cells])
-    facet_dim = max((block.dim for block in raw.blocks if len(block.corners)), default=0) - 1
-    for k, block in enumerate(raw.blocks):
-        if block.dim == facet_dim:
-            for name, members in _groups_in_block(mesh, k, facet_dim):
-                if len(corners := block.corners[members]):
-                    raw.add_to_group(name, Block(block.shape, corners))
+    add_groups(raw, mesh, max((block.dim for block in raw.blocks if len(block.corners)), default=0) - 1)
     for name, nodes in mesh.point_sets.items():
         raw.add_to_group(str(name).strip(), Block("vertex", np.reshape(nodes, (-1, 1))))
     return raw
+
+
+def add_groups(raw: RawMesh, mesh: Any, dim: int) -> None:
+    """Add the groups of a meshio mesh's cells of the dimension `dim`."""
+    for k, cells in enumerate(mesh.cells):
+        block = Block.of(cells.type, cells.data)
+        if block.dim == dim:
+            for name, members in _groups_in_block(mesh, k, dim):
+                if len(corners := block.corners[members]):
+                    raw.add_to_group(name, Block(block.shape, corners))
 
 
 def _groups_in_block(mesh: Any, k: int, dim: int) -> Iterator[tuple[str, Any]]:
@@ -124,8 +129,7 @@ def from_skfem(mesh: Any) -> RawMesh:
     raw = from_arrays(mesh.p.T, cells)
     raw.blocks = [Block(block.shape, block.corners, mesh.p.shape[1] > mesh.nvertices) for block in raw.blocks]
     for name, facets in (mesh.boundaries or {}).items():
-        corners = mesh.facets.T[np.asarray(facets)]
-        raw.add_to_group(name, Block({2: "line", 3: "triangle", 4: "quad"}[corners.shape[1]], corners))
+        raw.add_to_group(name, Block.of_corners(mesh.facets.T[np.asarray(facets)]))
     return raw
 
 

@@ -36,6 +36,11 @@ class Block:
         return SHAPES[self.shape][0]
 
     @classmethod
+    def of_corners(cls, corners: Ints) -> "Block":
+        """Make a block of lines or polygons, whose shape follows from the number of their corners."""
+        return cls({2: "line", 3: "triangle", 4: "quad"}.get(corners.shape[1], "polygon"), corners)
+
+    @classmethod
     def of(cls, cell_type: str, nodes: Ints) -> "Block":
         """Make a block from cells of a meshio type of any order, such as "triangle6"."""
         shape = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cell_type.lower())

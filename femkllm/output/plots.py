@@ -63,6 +63,32 @@ def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floa
     return figure
 
 
+def comparison(mesh: Mesh, states: Sequence[State], t: Floats, differences: dict[str, Floats], study: Any) -> Picture:
+    """Draw the last states of two backends and their differences; `study` is (h, distances, orders) or None."""
+    figure = Picture(12, 7.5)
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 1))
+    first, second = (state.phi for state in states)
+    scale, gap = views.colors(first.min(), first.max()), max(np.abs(first - second).max(), 1e-12)
+    panels = [("FD", first, scale), ("FEM", second, scale), ("FD − FEM", first - second, views.colors(-gap, gap))]
+    for axes, (title, values, colors) in zip(top.subplots(1, 3), panels, strict=True):
+        views.draw_field(axes, mesh.points, mesh.cells, values, colors)
+        axes.set_title(f"φ at t = {t[-1]:g}: {title}")
+        top.colorbar(colors, ax=axes, shrink=0.8)
+    over_time = bottom.add_subplot(1, 2 if study else 1, 1, yscale="log", xlabel="t", title="differences")
+    for name, values in differences.items():
+        over_time.plot(t, np.maximum(values, 1e-17), ".-", label=name)
+    over_time.legend(frameon=False, ncols=3)
+    if study:
+        h, distances, orders = study
+        refinement = bottom.add_subplot(1, 2, 2, xlabel="h", title="L² differences at the end")
+        for name, order in orders.items():
+            refinement.loglog(h, distances[name], "o-", label=f"{name}: order {order:.2f}")
+        refinement.set_xticks(h, [f"{size:.3g}" for size in h])
+        refinement.set_xticks([], minor=True)
+        refinement.legend(frameon=False)
+    return figure
+
+
 def save(figure: Figure, path: Path) -> None:
     try:
         with atomically(path) as partial:

@@ -92,8 +92,12 @@ class FixedStepper(Stepper):
         return super().slack(t) + 1e-9 * min(self.dt, t)
 
     def check_span(self, span: float) -> None:
-        if span > MOST_STEPS * self.dt:
-            raise InputError(
-                f"dt = {self.dt:g} would take {span / self.dt:.2g} steps to cover a time of {span:g}, and the "
-                f"limit is {MOST_STEPS:.0e}. Use a larger dt, an earlier end, or the adaptive scheme."
-            )
+        refuse_too_many_steps(self.dt, span)
+
+
+def refuse_too_many_steps(dt: float, span: float) -> None:
+    if span > MOST_STEPS * dt:
+        raise InputError(
+            f"dt = {dt:g} would take {span / dt:.2g} steps to cover a time of {span:g}, and the limit is "
+            f"{MOST_STEPS:.0e}. Use a larger dt, an earlier end, or the adaptive scheme."
+        )

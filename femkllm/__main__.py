@@ -1,0 +1,3 @@
+from femkllm.cli.main import main
+
+main()

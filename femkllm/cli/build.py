@@ -1,0 +1,192 @@
+"""From a checked case to the objects of the API. Cheap checks come before the mesh is touched."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import femkllm as fk
+from femkllm import _checks
+from femkllm._world import current_world
+from femkllm.cli.fields import field_from_file, random_field
+from femkllm.cli.formula import Formula
+from femkllm.cli.schema import Case, MeshTable, OutputTable, PotentialTable, TimeTable, WallTable
+from femkllm.errors import InputError, warn
+from femkllm.output.folder import MESH
+from femkllm.output.frames import FOLDER
+from femkllm.output.times import regular_times
+from femkllm.schemes import Scheme
+from femkllm.schemes.base import refuse_too_many_steps
+from femkllm.spaces import Space
+from femkllm.walls import Wall
+
+POTENTIALS: dict[str, Callable[..., Any]] = {
+    "double-well": fk.DoubleWell,
+    "flory-huggins": fk.FloryHuggins,
+    "polynomial": fk.Polynomial,
+}
+WALLS: dict[str, Callable[..., Wall]] = {"kllm": fk.KLLM, "allen-cahn": fk.AllenCahn, "contact-angle": fk.ContactAngle}
+SCHEMES: dict[str, tuple[Callable[..., Scheme], tuple[str, ...]]] = {
+    "stabilized-euler": (fk.StabilizedEuler, ("dt", "s1", "s2")),
+    "bdf2": (fk.BDF2, ("dt",)),
+    "adaptive-bdf2": (fk.AdaptiveBDF2, ("tol",)),
+}
+DEFAULT_FRAMES = 10
+
+
+@dataclass
+class Problem:
+    model: fk.Model
+    space: Space
+    initial: Any
+    scheme: Scheme
+
+
+@contextmanager
+def under(table: str, **renamed: str) -> Iterator[None]:
+    """Turn the argument that an error of the API starts with into a key of the case file."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        named = re.match(r"(Each value in )?([a-zK]\w*) (?!\.)", message)
+        if message.startswith(table):
+            raise
+        if named is None:
+            raise InputError(f"{table}: {message}") from error
+        raise InputError(f"{table}.{renamed.get(named[2], named[2])} {message[named.end() :]}") from error
+
+
+def build(case: Case, folder: Path) -> Problem:
+    """Return the problem of a case whose paths are relative to `folder`."""
+    keys = ["wall"] if len(case.wall) == 1 else [f"wall.{k}" for k in range(len(case.wall))]
+    walls = [_wall(key, table) for key, table in zip(keys, case.wall, strict=True)]
+    with under("model"):
+        potential = _potential("model", case.model.potential)
+        model = fk.Model(epsilon=case.model.epsilon, mobility=case.model.mobility, potential=potential)
+    scheme = _scheme(case.time)
+    start = case.initial
+    formula = None if start.formula is None else Formula("initial.formula", start.formula, {"epsilon": model.epsilon})
+
+    space = _space(case.backend, case.mesh, folder)
+    walls = [_placed(key, wall, space) for key, wall in zip(keys, walls, strict=True)]
+    with under("initial"):
+        if start.file is not None:
+            same_file = case.mesh.file == start.file and not case.mesh.refine
+            initial: Any = field_from_file(folder / start.file, start.field, space.mesh, is_mesh_file=same_file)
+        else:
+            initial = formula or random_field(start.random, start.seed, len(space.points))
+    return Problem(replace(model, wall=walls or None), space, initial, scheme)
+
+
+def run_options(time: TimeTable, output: OutputTable, start: float = 0.0) -> dict[str, Any]:
+    """Return the arguments of `Simulation.run` that the case gives."""
+    if output.every is not None:
+        with under("output.every"):
+            regular_times(output.every, start, time.end)
+    if outside := [t for t in output.at or [] if not 0 <= t <= time.end]:
+        raise InputError(f"output.at has the time {outside[0]:g}, but the run goes from 0 to time.end = {time.end:g}.")
+    frames = output.every if output.at is None else [t for t in output.at if t >= start]
+    return {"t_end": time.end, "steady_rate": time.steady_rate, "frames": frames, "checkpoint_seconds": output.checkpoint_seconds}
+
+
+def with_default_frames(case: Case) -> Case:
+    if case.output.every is None and case.output.at is None:
+        case.output.every = float(f"{case.time.end / DEFAULT_FRAMES:.15g}")
+    return case
+
+
+def resolved(case: Case, problem: Problem) -> dict[str, Any]:
+    """Return the case with its defaults filled in, and with no path that leaves the output folder."""
+    data = case.model_dump(exclude_none=True)
+    mesh = {"shape": case.mesh.shape, **case.mesh.arguments()}
+    if case.mesh.shape in ("rectangle", "box"):
+        mesh |= {"refine": case.mesh.refine, "boundaries": case.mesh.boundaries}
+    else:
+        mesh = {"file": MESH}
+    data["mesh"] = mesh | {"periodic": case.mesh.periodic, "mass": case.mesh.mass or "lumped"}
+    for table, wall in zip(data["wall"], problem.model.walls, strict=True):
+        for key in " ".join(WallTable.variants[table["type"]]).split():
+            if key == "potential":
+                table.setdefault(key, {"type": "double-well"})
+            elif getattr(wall, key) is not None:
+                table[key] = getattr(wall, key)
+    data["time"] = {key: value for key, value in data["time"].items() if key in ("end", "scheme", "steady_rate")}
+    data["time"] |= {key: value for key, value in vars(problem.scheme).items() if value is not None}
+    if case.initial.file is not None:
+        suffix = "vtu" if current_world().size == 1 else "pvtu"
+        data["initial"] = {"file": f"{FOLDER}/bulk_0000.{suffix}", "field": "phi"}
+    else:
+        data["initial"] = {key: data["initial"][key] for key in (("random", "seed") if case.initial.random else ("formula",))}
+    if len(data["wall"]) == 1:
+        data["wall"] = data["wall"][0]
+    return data
+
+
+def _potential(key: str, table: PotentialTable) -> Any:
+    with under(f"{key}.potential"):
+        return POTENTIALS[table.type](**table.arguments())
+
+
+def _wall(key: str, table: WallTable) -> Wall:
+    arguments = table.arguments()
+    if table.potential is not None:
+        arguments["potential"] = _potential(key, table.potential)
+    with under(key):
+        return WALLS[table.type](**arguments)
+
+
+def _placed(key: str, wall: Wall, space: Space) -> Wall:
+    """Return the wall with its boundaries spelt as the mesh spells them, where only the letter case differs."""
+
+    def spelled(name: str) -> str:
+        matches = [known for known in space.mesh.boundaries if known.lower() == name.strip().lower()]
+        return matches[0] if len(matches) == 1 else name
+
+    if wall.on is not None:
+        wall = replace(wall, on=[spelled(name) for name in wall.on])
+    with under(key):
+        space._facets(wall.on)
+    return wall
+
+
+def _scheme(time: TimeTable) -> Scheme:
+    kind, keys = SCHEMES[time.scheme]
+    given = {key: getattr(time, key) for key in ("dt", "tol", "s1", "s2") if key in time.model_fields_set}
+    if "dt" in keys and "dt" not in given:
+        raise InputError(f"time.dt is missing: {time.scheme} needs a step.")
+    for key in given.keys() - keys:
+        _checks.non_negative(f"time.{key}", given[key])
+        if "scheme" not in time.model_fields_set:
+            raise InputError(
+                f'time.{key} is for a scheme with a fixed step. Add scheme = "stabilized-euler" or "bdf2", or leave '
+                f"{key} out to let the default scheme choose its steps."
+            )
+        warn(f"time.{key} is ignored: {time.scheme} does not use it.")
+    with under("time"):
+        scheme = kind(**{key: given[key] for key in keys if key in given})
+        if "dt" in keys:
+            refuse_too_many_steps(given["dt"], time.end)
+    return scheme
+
+
+def _space(backend: str, table: MeshTable, folder: Path) -> Space:
+    arguments = table.arguments()
+    tests = {name: Formula(f"mesh.boundaries.{name}", text) for name, text in table.boundaries.items()}
+    with under("mesh", times="refine"):
+        if backend == "fdm":
+            if table.shape != "rectangle" or tests:
+                raise InputError('shape must be "rectangle", with no boundaries of its own, for finite differences.')
+            factor = 2 ** min(_checks.count("refine", table.refine, least=0), 100)
+            return fk.FDM(arguments["size"], [factor * n for n in arguments["cells"]], periodic=table.periodic)
+        if table.shape == "file":
+            try:
+                mesh = fk.Mesh.read(folder / arguments["file"], weld=table.weld)
+            except fk.MeshError as error:
+                raise fk.MeshError(f"mesh.file: {error}") from error
+        else:
+            mesh = getattr(fk.Mesh, table.shape)(**arguments)
+        mesh = mesh.refined(table.refine).with_boundaries(tests)
+        return fk.FEM(mesh, mass=table.mass or "lumped", periodic=table.periodic)

@@ -1,0 +1,223 @@
+"""The commands of `femkllm`."""
+
+import json
+import shlex
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import femkllm as fk
+from femkllm import _checks
+from femkllm._files import atomically
+from femkllm._world import current_world
+from femkllm.cli import mesh_info
+from femkllm.cli.build import build, resolved, run_options, with_default_frames
+from femkllm.cli.case_text import apply_settings, read_case
+from femkllm.cli.schema import Case, Continuation, validate
+from femkllm.errors import InputError
+from femkllm.output.folder import SUMMARY
+
+RESUMABLE = ("time.end", "time.steady_rate", "output.every", "output.at", "output.checkpoint_seconds")
+
+
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  femkllm {line}" for line in lines)
+
+
+STYLE: dict[str, Any] = {"no_args_is_help": True, "rich_markup_mode": None, "context_settings": {"help_option_names": ["-h", "--help"]}}
+app = typer.Typer(
+    help="The Cahn-Hilliard equation with dynamic boundary conditions.\n\nExit status: 0 done, 2 bad input, 1 the run failed.",
+    epilog=examples("init case.toml", "run case.toml --out results", "plot results --movie results.gif"),
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    **STYLE,
+)
+mesh_app = typer.Typer(help="Look at a mesh file.", **STYLE)
+app.add_typer(mesh_app, name="mesh")
+
+CaseFile = Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file.")]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of a run.")]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the case.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+
+
+def say(text: str) -> None:
+    if current_world().rank == 0:
+        typer.echo(text)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"femkllm {fk.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@contextmanager
+def _in_case(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, fk.MeshError) as error:
+        raise type(error)(f"{path}: {error}") from error
+
+
+def _load_case(path: Path, settings: list[str] | None) -> Case:
+    data = read_case(path)
+    apply_settings(data, settings or [])
+    return with_default_frames(validate(Case, data))
+
+
+def _run(simulation: fk.Simulation, folder: Path, **arguments: Any) -> None:
+    start = time.perf_counter()
+    result = simulation.run(out=folder, **arguments)
+    history = result.history
+    drift = np.ptp(history["mass"]) / (result.space.mesh.volume + result.space.mesh.boundary_measure)
+    say(
+        f"{'Reached' if result.t == arguments['t_end'] else 'Steady at'} t = {result.t:g} after "
+        f"{result.stats['steps']:,} steps on {len(result.phi):,} nodes ({time.perf_counter() - start:.1f} s).\n"
+        f"Energy {history['energy'][0]:.6g} -> {history['energy'][-1]:.6g}; relative drift of the mass {drift:.0e}.\n"
+        f"See {folder / SUMMARY}, or open {folder / 'bulk.pvd'} in ParaView."
+    )
+
+
+@app.command(epilog=examples("run case.toml --out results", "run case.toml --out gms --set wall.K=0 --set time.end=2"))
+def run(
+    case_file: CaseFile,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-out unless given.")] = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run a case."""
+    with _in_case(case_file):
+        case = _load_case(case_file, settings)
+        arguments = run_options(case.time, case.output)
+        problem = build(case, case_file.parent)
+        simulation = fk.Simulation(problem.model, problem.space, problem.initial, scheme=problem.scheme, solver=case.solver)
+    simulation._case = resolved(case, problem)
+    _run(simulation, out or Path(f"{case_file.stem}-out"), overwrite=overwrite, progress=not quiet, **arguments)
+
+
+@app.command(epilog=examples("resume results", "resume results --set time.end=2"))
+def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -> None:
+    """Go on with a run that was stopped, or extend a finished one."""
+    for setting in settings or []:
+        if (key := setting.partition("=")[0].strip().lower()) not in RESUMABLE:
+            raise InputError(
+                f"--set {key}: a resumed run can change only {', '.join(RESUMABLE)}.{_checks.suggestion(key, RESUMABLE)} "
+                f'For anything else, start a new case with file = "{folder}" under [initial].'
+            )
+    simulation = fk.Simulation.resume(folder)
+    assert simulation._folder is not None
+    plan = simulation._folder.plan
+    data: dict[str, Any] = {"time": {"end": plan.t_end}}
+    apply_settings(data, settings or [])
+    changes = validate(Continuation, data)
+    if not simulation._reached(simulation.t, by=changes.time.end):
+        raise InputError(f"time.end = {changes.time.end:g} lies before t = {simulation.t:g}, which the run has reached.")
+    if plan.case is not None:
+        apply_settings(plan.case, settings or [])
+    _run(simulation, folder, progress=not quiet, **run_options(changes.time, changes.output, simulation.t))
+
+
+@app.command(epilog=examples("compare case.toml", "compare case.toml --refine 2 --set mesh.cells=[32,32]"))
+def compare(
+    case_file: CaseFile,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-compare unless given.")] = None,
+    refine: Annotated[int, typer.Option(metavar="N", min=0, help="Also fit the order over N finer grids.")] = 0,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run a case on a rectangle with finite differences and with finite elements, and compare them."""
+    folder, world = out or Path(f"{case_file.stem}-compare"), current_world()
+    with _in_case(case_file):
+        case = _load_case(case_file, settings)
+        problem = build(case.model_copy(update={"backend": "fdm"}), case_file.parent)
+    files = {name: folder / name for name in ("differences.csv", "refinement.csv", "comparison.png")}
+    if not overwrite and any(file.exists() for file in files.values()):
+        raise InputError(f"{folder} already holds a comparison. Choose another folder with --out, or add --overwrite.")
+    if world.size > 1:
+        raise InputError("Finite differences run on one process. Start compare without mpiexec.")
+    assert isinstance(problem.space, fk.FDM)
+    found = fk.compare(
+        *(problem.model, problem.space, problem.initial),
+        t_end=case.time.end,
+        scheme=problem.scheme,
+        solver=case.solver,
+        mass=case.mesh.mass,
+        refinements=refine,
+        progress=not quiet,
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    tables = {"differences.csv": {"t": found.t, **found.differences}, "refinement.csv": {"h": found.h, **found.final_distances}}
+    for name, columns in tables.items():
+        with atomically(files[name]) as partial:
+            np.savetxt(partial, np.column_stack(list(columns.values())), "%.10g", ",", header=",".join(columns), comments="")
+    found.plot(files["comparison.png"])
+    say(f"Largest differences between FD and FEM with {getattr(found.fem.space, 'mass', '')} masses (phi and psi in L2):")
+    for name, values in found.differences.items():
+        say(f"  {name:<14}{values.max():.3e}" + (f"   order in h: {found.orders[name]:.2f}" if name in found.orders else ""))
+    say(f"See {files['comparison.png']}.")
+
+
+@app.command(epilog=examples("plot results", "plot results --out figure.pdf", "plot results --movie results.mp4"))
+def plot(
+    folder: RunFolder,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The picture; DIR/summary.png unless given.")] = None,
+    movie: Annotated[Path | None, typer.Option(metavar="FILE", help="Also make a .gif or .mp4 of the frames.")] = None,
+) -> None:
+    """Draw a run, finished or not."""
+    from femkllm.output import plots
+
+    if movie is not None:
+        plots.check_movie_path(movie)
+    result, picture = fk.load(folder), out or folder / SUMMARY
+    result.plot(picture)
+    say(f"Wrote {picture}.")
+    if movie is not None:
+        low, high = result.history["phi_min"].min(), result.history["phi_max"].max()
+        plots.movie(movie, result.space.mesh, result._wall_facets, result.snapshots or [result], low, high)
+        say(f"Wrote {movie}, of {len(result.snapshots)} frames.")
+
+
+@app.command(epilog=examples("init", "init droplet.toml"))
+def init(
+    case_file: Annotated[Path, typer.Argument(metavar="[CASE.toml]", help="The file to write.")] = Path("case.toml"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented case file to start from."""
+    try:
+        with case_file.open("w" if overwrite else "x", encoding="utf-8") as file:
+            file.write(resources.files("femkllm.cli").joinpath("starter.toml").read_text(encoding="utf-8"))
+    except OSError as error:
+        raise InputError(f"{case_file} cannot be written: {error.strerror}. Give another name, or --overwrite.") from error
+    say(f"Wrote {case_file}. Run it with: femkllm run {shlex.quote(str(case_file))}")
+
+
+@mesh_app.command(epilog=examples("mesh info part.msh", "mesh info part.msh --json"))
+def info(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The mesh file.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    weld: Annotated[bool, typer.Option("--weld", help="Weld coincident nodes.")] = False,
+) -> None:
+    """Show a mesh's size, quality, pieces, boundary names and repairs."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fk.FemkllmWarning)
+        mesh = fk.Mesh.read(file, weld=weld)
+    found = mesh_info.facts(mesh, [str(item.message) for item in caught if item.category is fk.FemkllmWarning])
+    say(json.dumps(found, indent=2) if as_json else mesh_info.report(found))

@@ -1,0 +1,64 @@
+"""The entry point: it turns log records, warnings and errors into plain lines and an exit status."""
+
+import io
+import logging
+import sys
+import warnings
+from typing import Any
+
+from femkllm._world import launch_rank
+from femkllm.cli.commands import app
+from femkllm.errors import FemkllmError, InputError, MeshError
+from femkllm.output.interrupts import Interrupted
+
+BAD_INPUT, RUN_FAILED = 2, 1
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Messages have Greek letters, which old code pages lack.
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line and return its exit status."""
+    logger, handler = logging.getLogger("femkllm"), _Notes()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="femkllm")
+    except SystemExit as done:
+        # Typer turns any KeyboardInterrupt into an exit of its own.
+        cause: BaseException | None = done
+        while cause is not None and not isinstance(cause, Interrupted):
+            cause = cause.__context__
+        return int(done.code or 0) if cause is None else _tell(str(cause), 128 + cause.signal_number)
+    except (InputError, MeshError) as error:
+        return _tell(f"error: {error}", BAD_INPUT)
+    except (FemkllmError, OSError) as error:
+        return _tell(f"error: {error}", RUN_FAILED)
+    except MemoryError:
+        return _tell('error: Memory ran out. Use a coarser mesh, or solver = "iterative".', RUN_FAILED)
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    return 0
+
+
+def _tell(message: str, status: int = 0) -> int:
+    if launch_rank() == 0:
+        sys.stderr.write(message + "\n")
+    return status
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _tell(f"warning: {message}")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _tell(record.getMessage())

@@ -1,0 +1,106 @@
+"""Mesh files: telling a file's format, and handing it to the reader or writer of that."""
+
+import gzip
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from femkllm._files import atomically
+from femkllm.errors import MeshError
+from femkllm.mesh import exchange
+from femkllm.mesh.cleaning import CleanMesh
+from femkllm.mesh.formats import through_meshio
+from femkllm.mesh.formats.abaqus import read_inp
+from femkllm.mesh.formats.exodus import read_exodus
+from femkllm.mesh.formats.gmsh import read_gmsh
+from femkllm.mesh.formats.gmsh_writer import write_gmsh
+from femkllm.mesh.formats.tables import read_medit, read_off, read_triangle
+from femkllm.mesh.formats.xdmf import read_xdmf
+from femkllm.mesh.raw import RawMesh
+
+READERS: dict[str, Callable[[Path], RawMesh]] = {
+    ".msh": read_gmsh,
+    ".vtk": through_meshio.read_vtk,
+    ".vtu": through_meshio.read_vtu,
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), read_exodus),
+    ".med": through_meshio.read_med,
+    ".mesh": read_medit,
+    ".meshb": through_meshio.read_binary_medit,
+    ".inp": read_inp,
+    **dict.fromkeys((".bdf", ".nas", ".fem"), through_meshio.read_nastran),
+    ".vol": through_meshio.read_netgen,
+    ".su2": through_meshio.read_su2,
+    ".xml": through_meshio.read_dolfin,
+    **dict.fromkeys((".ele", ".node"), read_triangle),
+    ".stl": through_meshio.read_stl,
+    ".obj": through_meshio.read_obj,
+    ".off": read_off,
+    ".ply": through_meshio.read_ply,
+}
+MOST_UNPACKED = 200  # times the packed size; meshes shrink ten- or twentyfold
+
+
+def read_file(path: Path) -> RawMesh:
+    try:
+        with path.open("rb") as file:
+            head = file.read(4096)
+    except OSError as error:
+        raise MeshError(f"the file cannot be opened ({error.strerror}). Check the path.") from error
+    if not head.strip():
+        raise MeshError("the file is empty. Export or copy the mesh again.")
+    if head.startswith(b"version https://git-lfs"):
+        raise MeshError("this is a Git LFS pointer, not the mesh. Fetch the real file with `git lfs pull`.")
+    suffix = path.suffix.lower()
+    try:
+        if suffix == ".gz":
+            return _read_gzipped(path)
+        reader = read_gmsh if b"$MeshFormat" in head else READERS.get(suffix)
+        if reader is None:
+            hint = "This is a geometry: mesh it first, as with `gmsh -2`. " if suffix in (".geo", ".step", ".stp") else ""
+            raise MeshError(
+                f"the format of the suffix {suffix!r} is unknown. {hint}The known ones are {' '.join(READERS)}; "
+                "any other that meshio reads can come in through Mesh.from_meshio."
+            )
+        return reader(path)
+    except MeshError:
+        raise
+    except Exception as error:  # On a damaged file, the readers let through whatever went wrong.
+        cause = "its header claims more than memory can hold" if isinstance(error, MemoryError) else f"{error!r:.150}"
+        raise MeshError(
+            f"the file is cut short, damaged, or not in the {suffix} format ({cause}). Copy or export it again."
+        ) from error
+
+
+def _read_gzipped(path: Path) -> RawMesh:
+    limit = MOST_UNPACKED * path.stat().st_size + 2**20
+    with tempfile.TemporaryDirectory() as folder, gzip.open(path) as packed:
+        plain = Path(folder, path.stem)
+        with plain.open("wb") as file:
+            while chunk := packed.read(2**20):
+                file.write(chunk)
+                if file.tell() > limit:
+                    raise MeshError(f"it unpacks to over {MOST_UNPACKED} times its size. If it is a mesh, gunzip it.")
+        return read_file(plain)
+
+
+def write_file(path: Path, mesh: CleanMesh) -> None:
+    import meshio
+
+    writers: dict[str, Callable[[Path], None]] = {
+        ".msh": lambda file: write_gmsh(file, mesh),
+        ".vtu": lambda file: meshio.vtu.write(file, exchange.to_meshio(mesh, flags=True)),
+        ".vtk": lambda file: meshio.vtk.write(file, exchange.to_meshio(mesh, flags=True)),
+        # With the numbers inline there is no companion file to lose.
+        ".xdmf": lambda file: meshio.xdmf.write(file, exchange.to_meshio(mesh, flags=True), data_format="XML"),
+    }
+    if path.suffix.lower() not in writers:
+        raise MeshError(
+            f"the suffix must be one of {' '.join(writers)}, which keep the boundary names. For another format, "
+            "use mesh.to_meshio().write(path)."
+        )
+    try:
+        with atomically(path) as partial:
+            writers[path.suffix.lower()](partial)
+    except OSError as error:
+        raise MeshError(f"the file cannot be written ({error.strerror}). Check the folder.") from error

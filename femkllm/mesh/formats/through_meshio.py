@@ -1,0 +1,234 @@
+"""The formats that meshio reads, with guards against its printing, its endless loops and its silent losses."""
+
+import io
+import logging
+import re
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+
+from femkllm.errors import MeshError
+from femkllm.mesh import exchange
+from femkllm.mesh.formats.numbers import damaged, read_text, refuse_if_cut
+from femkllm.mesh.raw import RawMesh
+
+logger = logging.getLogger("femkllm")
+_redirection = threading.Lock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Send what meshio prints to the log, unless it says that it dropped cells, which is an error."""
+    printed = io.StringIO()
+    with _redirection, redirect_stdout(printed), redirect_stderr(printed), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+    text = " ".join(printed.getvalue().split())
+    if "cannot handle" in text:
+        raise MeshError(f"some cells are of a type that is not supported ({text}). Export triangles or tetrahedra.")
+    if text:
+        logger.debug("meshio: %s", text)
+
+
+class _EndsLoudly:
+    """Several readers wait for a keyword in a loop that never looks for the end of the file."""
+
+    _reads_at_the_end = 0
+
+    def _watch(self, data: Any) -> Any:
+        self._reads_at_the_end = 0 if data else self._reads_at_the_end + 1
+        if self._reads_at_the_end > 100:
+            raise damaged("it ends before all that its header claims")
+        return data
+
+    def readline(self, *size: Any) -> Any:
+        return self._watch(super().readline(*size))  # type: ignore[misc]
+
+    def read(self, *size: Any) -> Any:
+        return self._watch(super().read(*size))  # type: ignore[misc]
+
+
+class _BinaryFile(_EndsLoudly, io.BufferedReader):
+    pass
+
+
+class _Text(_EndsLoudly, io.StringIO):
+    pass
+
+
+def _read(format_name: str, source: Any) -> Any:
+    """Call one format's reader: `meshio.read` would print and exit on an error."""
+    with quietly():
+        return getattr(meshio, format_name).read(source)
+
+
+def _read_copy(format_name: str, name: str, text: str) -> Any:
+    """Read repaired text, for a reader that needs a real file."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, name).write_text(text, encoding="utf-8")
+        return _read(format_name, str(Path(folder, name)))
+
+
+def _expect(what: str, claimed: int, found: int) -> None:
+    if claimed != found:
+        raise damaged(f"its header claims {claimed:,} {what}, but it holds {found:,}")
+
+
+def _cell_count(mesh: Any) -> int:
+    return sum(len(block) for block in mesh.cells)
+
+
+def read_with(format_name: str, path: Path) -> RawMesh:
+    with _BinaryFile(io.FileIO(path)) as file:
+        if format_name == "gmsh":
+            with quietly():
+                return exchange.from_meshio(meshio.gmsh.main.read_buffer(file))
+        return exchange.from_meshio(_read(format_name, _Text(read_text(path)) if format_name == "avsucd" else file))
+
+
+def read_vtk(path: Path) -> RawMesh:
+    with _BinaryFile(io.FileIO(path)) as file, quietly():
+        if re.search(rb"DATASET\s+POLYDATA", file.peek(2000)):
+            raise MeshError("it holds POLYDATA. Save it as an unstructured grid (in ParaView: Append Datasets).")
+        mesh = meshio.vtk._main.read_buffer(file)
+    claimed = re.search(rb"\nCELL_TYPES\s+(\d+)", path.read_bytes())
+    if claimed:
+        _expect("cells", int(claimed[1]), _cell_count(mesh))
+    return exchange.from_meshio(mesh)
+
+
+def read_vtu(path: Path) -> RawMesh:
+    pieces = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", path.read_bytes())
+    if len(pieces) > 1:  # meshio would return the last one's cells alone.
+        raise MeshError(f"it holds {len(pieces)} pieces. Merge them (in ParaView: Clean to Grid) and save it again.")
+    mesh = _read("vtu", str(path))
+    _expect("cells", int(pieces[0]), _cell_count(mesh))
+    return exchange.from_meshio(mesh)
+
+
+def read_med(path: Path) -> RawMesh:
+    import h5py
+
+    # meshio fails on families that are in no group and on many kinds of field, so a copy goes without them.
+    copy = io.BytesIO(path.read_bytes())
+    with h5py.File(copy, "r+") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        for name in names:
+            if name == "CHA" or (re.search(r"FAS/(.+/)?(ELEME|NOEUD)/[^/]+$", name) and "GRO" not in file[name]):
+                del file[name]
+    return exchange.from_meshio(_read("med", copy))
+
+
+def read_binary_medit(path: Path) -> RawMesh:
+    with _BinaryFile(io.FileIO(path)) as file, quietly():
+        return exchange.from_meshio(meshio.medit._medit.read_binary_buffer(file))
+
+
+def read_nastran(path: Path) -> RawMesh:
+    text = read_text(path).upper().expandtabs(8)
+    if "\nENDDATA" not in text:
+        raise damaged("it has no ENDDATA")
+    if re.search(r"^INCLUDE", text, re.MULTILINE):
+        raise MeshError("it includes other files. Export the mesh as one file.")
+    mesh = _read("nastran", _Text(text if "BEGIN BULK" in text else "BEGIN BULK\n" + text))  # gmsh leaves it out.
+    if re.search(r"^CORD[12]", text, re.MULTILINE) and np.any(mesh.point_data.get("nastran:ref", 0)):
+        raise MeshError("some nodes are in local coordinate systems. Export them in the basic system.")
+    return exchange.from_meshio(mesh)
+
+
+def read_netgen(path: Path) -> RawMesh:
+    text = read_text(path)
+    # meshio stops at any section that it does not know, and Netgen keeps adding some.
+    known = r"dimension|(?:surface|volume)elements\w*|edgesegments\w*|points|bcnames|cd2names"
+    sections = re.findall(rf"^({known})[ \t]*\n((?:[\s\d.+-].*\n|#.*\n)*)", text + "\n", re.MULTILINE)
+    contents = {name: [line for line in body.split("\n") if line.split() and line[0] != "#"] for name, body in sections}
+    dim, lines = int(contents.pop("dimension", ["3"])[0]), ["mesh3d"]
+    contents.pop("cd2names", None)
+    names = dict(line.split(maxsplit=1) for line in contents.pop("bcnames", [])[1:] if len(line.split()) > 1)
+    for name, rows in contents.items():
+        if len(rows) - 1 == 2 * int(rows[0]) and name.startswith("edge"):  # An old variant has two lines an edge.
+            rows = rows[:1] + rows[1::2]
+        _expect(name, int(rows[0]), len(rows) - 1)
+        if int(rows[0]):
+            lines += [name, *rows]
+    mesh = _read_copy("netgen", "mesh.vol", "\n".join([lines[0], "dimension", str(dim), *lines[1:], "endmesh\n"]))
+    mesh.field_data = {}
+    mesh.cell_tags = {int(tag): [name] for tag, name in names.items() if name.strip() != "default"}
+    return exchange.from_meshio(mesh)
+
+
+def read_su2(path: Path) -> RawMesh:
+    text = re.sub(r"[ \t]*=", "=", re.sub(r"%.*", "", read_text(path)))
+    text = re.sub(r"\n\s*\n", "\n", text.partition("FFD_NBOX")[0])
+    if re.search(r"NZONE=\s*(?!1\b)\d", text):
+        raise MeshError("it holds several zones. Save the one that you want by itself.")
+    # meshio takes only numbers for the markers' names.
+    names = re.findall(r"MARKER_TAG=(.*)", text)
+    numbers = iter(range(1, len(names) + 1))
+    mesh = _read_copy("su2", "mesh.su2", re.sub(r"MARKER_TAG=.*", lambda _: f"MARKER_TAG={next(numbers)}", text))
+    _expect("cells", sum(map(int, re.findall(r"(?:NELEM|MARKER_ELEMS)=\s*(\d+)", text))), _cell_count(mesh))
+    _expect("markers", sum(map(int, re.findall(r"NMARK=\s*(\d+)", text))), len(names))
+    mesh.cell_tags = {tag: [name] for tag, name in enumerate(names, 1)}
+    return exchange.from_meshio(mesh)
+
+
+def read_dolfin(path: Path) -> RawMesh:
+    text = read_text(path)
+    if "<vertices" not in text:
+        raise MeshError("it is no DOLFIN mesh, as it has no <vertices>. If it holds markers, read the mesh beside it.")
+    # meshio would leave missing entries uninitialised. The copy also keeps it from reading files beside this one.
+    for table, entry in (("vertices", "vertex"), ("cells", "triangle|tetrahedron")):
+        claimed = re.findall(rf"<{table}\s+size\s*=\s*.(\d+)", text)
+        _expect(table, int(claimed[0]), len(set(re.findall(rf"<(?:{entry})\s[^>]*?index\s*=\s*.(\d+)", text))))
+    return exchange.from_meshio(_read_copy("dolfin", "mesh.xml", re.sub(r"\A\s*<\?xml.*?\?>", "", text)))
+
+
+def read_stl(path: Path) -> RawMesh:
+    data = path.read_bytes()
+    if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):
+        return exchange.from_meshio(_read("stl", str(path)))
+    text = read_text(path).lower()
+    if "endsolid" not in text[-500:]:
+        raise damaged("it neither ends in endsolid nor has the size that a binary header claims")
+    # meshio needs a normal for each facet, and nothing between the solids.
+    corners = re.findall(r"^\s*vertex\s.*\n", text, re.MULTILINE)
+    _expect("corners", 3 * text.count("endfacet"), len(corners))
+    facets = ("facet normal 0 0 0\n" + "".join(corners[k : k + 3]) for k in range(0, len(corners), 3))
+    return exchange.from_meshio(_read_copy("stl", "mesh.stl", "solid" + " " * 80 + "\n" + "".join(facets)))
+
+
+def read_obj(path: Path) -> RawMesh:
+    text = read_text(path)
+    # meshio trips over texture coordinates, normals and colours, and over indices that count backward.
+    lines, count = [], 0
+    for kind, *words in filter(None, map(str.split, re.sub("#.*", "", text.replace("\\\n", " ")).split("\n"))):
+        if kind == "v":
+            count += 1
+            lines.append("v " + " ".join(words[:3]))
+        elif kind == "f":
+            numbers = [int(word.partition("/")[0]) for word in words]
+            lines.append("f " + " ".join(str(number + count + 1 if number < 0 else number) for number in numbers))
+    raw = exchange.from_meshio(_read("obj", _Text("\n".join(lines))))
+    refuse_if_cut(raw, text)
+    return raw
+
+
+def read_ply(path: Path) -> RawMesh:
+    with path.open("rb") as file:
+        header = file.read(10_000).partition(b"end_header")[0]
+    claimed = {name: int(count) for name, count in re.findall(rb"element\s+(\w+)\s+(\d+)", header)}
+    if sum(claimed.values()) > path.stat().st_size:
+        raise damaged("its header claims more than the file can hold")
+    with _BinaryFile(io.FileIO(path)) as file:
+        mesh = _read("ply", file)
+    _expect("vertices", claimed[b"vertex"], len(mesh.points))
+    _expect("faces", claimed.get(b"face", 0), _cell_count(mesh))
+    return exchange.from_meshio(mesh)
