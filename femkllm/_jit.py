@@ -11,13 +11,18 @@ from numba.core import event
 logger = logging.getLogger("femkllm")
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` when it is first called."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache folder can be written.
         return numba.njit(**options)(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel whose sums may be reordered, so that they vectorise. NaN and infinity still spread."""
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 class _Announcer(event.Listener):

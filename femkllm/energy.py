@@ -1,9 +1,11 @@
 """The discrete energy of the bulk or of one wall, with its gradient."""
 
 import numpy as np
+from scipy import sparse
 
 from femkllm import _checks
 from femkllm._types import Floats, Ints, Source
+from femkllm.potentials import Polynomial
 from femkllm.spaces.region import Region, dot
 from femkllm.walls import Density
 
@@ -20,22 +22,48 @@ class Part:
         self.region = region
         self.where = where
 
-    def evaluate(self, phi: Floats, gradient: Floats, measures: Floats) -> None:
-        """Add the part's share of ∇E to `gradient`, and fill `measures`."""
-        u, region, density = phi[self.where], self.region, self.density
+    def evaluate(self, u: Floats) -> tuple[Floats, tuple[float, ...]]:
+        """Return the gradient of the part's energy by its own values `u`, and what is measured of it."""
         if not len(u):
-            measures[:] = 0, 0, -np.inf, -np.inf
-            return
+            return u, (0, 0, -np.inf, -np.inf)
+        region, density = self.region, self.density
         values, slopes = density.potential.evaluate(region.quadrature.sample(u))
         # A nearly uniform field would lose its gradient to rounding if the constant stayed in.
         variation = u - u[0]
         flux = density.gradient * (region.stiffness @ variation)
-        gradient[self.where] += flux + density.weight * region.quadrature.load(slopes)
         energy = dot(variation, flux) / 2 + density.weight * dot(region.quadrature.weights, values)
-        measures[:] = energy, dot(region.weights, u), -u.min(), u.max()
+        flux += density.weight * region.quadrature.load(slopes)
+        return flux, (energy, dot(region.weights, u), -u.min(), u.max())
 
     def load(self, name: str, source: Source, t: float) -> Floats:
         """Return the integrals of a source term times each basis function."""
         rule = self.region.quadrature
         values = source(rule.points.T.copy(), t)
         return rule.load(_checks.field(f"The {name} of {self.name} at t = {t:g}", values, rule.points))
+
+
+class FusedPart(Part):
+    """The same in two compiled passes, for the common case: lumped masses and a quartic potential."""
+
+    def __init__(self, name: str, density: Density, region: Region, where: Ints | slice) -> None:
+        from femkllm import _fused
+        from femkllm._jit import announcing_compilation
+
+        super().__init__(name, density, region, where)
+        potential, matrix = density.potential, sparse.triu(region.stiffness, k=1, format="coo")
+        assert isinstance(potential, Polynomial)
+        coefficients = np.pad(potential.coefficients, (0, 5 - len(potential.coefficients)))
+        self._parameters = np.array([density.weight, *potential.interval, *coefficients])
+        self._edges = np.column_stack(matrix.coords).astype(np.uint32), density.gradient * matrix.data
+        self._kernel = _fused.lumped_quartic
+        with announcing_compilation():
+            self.evaluate(np.zeros(len(region.dofs)))
+
+    @staticmethod
+    def fits(density: Density, region: Region) -> bool:
+        quartic = isinstance(density.potential, Polynomial) and len(density.potential.coefficients) <= 5
+        return quartic and region.quadrature.interpolation is None and len(region.dofs) > 0
+
+    def evaluate(self, u: Floats) -> tuple[Floats, tuple[float, ...]]:
+        gradient = np.empty(len(u))
+        return gradient, self._kernel(u, *self._edges, self.region.weights, self._parameters, gradient)

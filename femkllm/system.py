@@ -17,9 +17,9 @@ from scipy import sparse
 from femkllm._machine import available_memory
 from femkllm._types import Floats, Ints, Sparse
 from femkllm._world import World
-from femkllm.energy import ENERGY, Part
-from femkllm.errors import SolverError
-from femkllm.linalg.choice import choose_solver
+from femkllm.conservation import Conservation
+from femkllm.energy import ENERGY, FusedPart, Part
+from femkllm.linalg.choice import choose_solver, takes_superlu
 from femkllm.linalg.saddle import Factor, SaddlePoint, Solver
 from femkllm.model import Model
 from femkllm.spaces import Space
@@ -29,7 +29,6 @@ from femkllm.walls import Mix
 
 MOST_FACTORS = 8
 MOST_FACTOR_BYTES = 2 * 2**30  # for all cached factors together; the one in use is kept whatever its size
-MASS_DEFECT_LIMIT = 1e-5  # of the domain's measure, in one solve
 
 
 @dataclass(slots=True)
@@ -73,14 +72,18 @@ class System:
 
         (bulk, *surfaces), densities = self._regions(space), model.densities()
         self.size = len(bulk.dofs)
-        self.parts = [Part("the bulk", densities[0], bulk, slice(None))]
-        for wall, density, region in zip(self.layout.walls, densities[1:], surfaces, strict=True):
-            self.parts.append(Part(f"the wall {wall.name!r}", density, region, np.searchsorted(bulk.dofs, region.dofs)))
+        names = ["the bulk", *(f"the wall {wall.name!r}" for wall in self.layout.walls)]
+        places = [slice(None), *(np.searchsorted(bulk.dofs, region.dofs) for region in surfaces)]
+        fused = not takes_superlu(solver, self.layout.size + self.layout.w_size)
+        self.parts = [
+            (FusedPart if fused and FusedPart.fits(density, region) else Part)(name, density, region, where)
+            for name, density, region, where in zip(names, densities, [bulk, *surfaces], places, strict=True)
+        ]
         self.forced = any(density.source or density.mu_source for density in densities)
         self.sizes = self.total(np.array([part.region.weights.sum() for part in self.parts]))
-        self._couple()
+        self._couple(fused)
 
-    def _couple(self) -> None:
+    def _couple(self, fused: bool) -> None:
         """Build B and L, and the conservation laws: the vectors z with Lz = 0, for which zᵀBφ is constant."""
         walls = list(zip(self.layout.walls, self.parts[1:], strict=True))
         everywhere = np.arange(self.size)
@@ -94,7 +97,7 @@ class System:
         self._readouts = [selection(everywhere, w_size)]
         self.L = self.model.mobility * _congruent(self._readouts[0], self.parts[0].region.stiffness)
         rests = [np.ones(w_size)]
-        self._shifted: list[Ints | slice] = [slice(None)]  # where each law is restored
+        places: list[Ints | slice] = [slice(None)]
         for k, (wall, part) in enumerate(walls):
             own, region, dynamics = np.arange(ends[k], ends[k + 1]), part.region, wall.dynamics
             pickers = selection(everywhere[part.where], w_size), selection(own, w_size)
@@ -105,14 +108,11 @@ class System:
             rests[0][own] = dynamics.rest
             if dynamics.closed:
                 rests.append(pickers[1].T @ np.ones(len(own)))
-                self._shifted.append(np.flatnonzero(np.isin(self.parts[0].region.dofs, wall.dofs)))
+                places.append(np.flatnonzero(np.isin(self.parts[0].region.dofs, wall.dofs)))
         products = zip(self._readouts, self.parts, self._traces, strict=True)
         self.B = _sum([readout.T @ part.region.mass @ trace for readout, part, trace in products])
 
-        self._rests = np.array(rests)
-        conserved = [self.B.T @ rest for rest in rests]
-        response = self.total(np.array([[weights[where].sum() for where in self._shifted] for weights in conserved]))
-        self._corrector = np.linalg.pinv(response / response[:, :1]) / response[:, 0]
+        self._conservation = Conservation(self.B, rests, places, self.total, fused)
 
     def evaluate(self, phi: Floats) -> tuple[Floats, Floats]:
         """Return ∇E(φ), and the energy, mass and extremes of each part."""
@@ -123,10 +123,13 @@ class System:
         return self._evaluate_here(phi)[0]
 
     def _evaluate_here(self, phi: Floats) -> tuple[Floats, Floats]:
-        gradient, measures = np.zeros(self.size), np.empty((len(self.parts), 4))
-        for k, part in enumerate(self.parts):
-            part.evaluate(phi, gradient, measures[k])
-        return gradient, measures
+        gradient, in_bulk = self.parts[0].evaluate(phi)
+        measures = [in_bulk]
+        for part in self.parts[1:]:
+            share, on_wall = part.evaluate(phi[part.where])
+            gradient[part.where] += share
+            measures.append(on_wall)
+        return gradient, np.array(measures)
 
     def rms(self, values: Floats) -> float:
         """Return the largest root mean square of `values` over the bulk or a wall."""
@@ -186,24 +189,7 @@ class System:
             rhs[n:] -= tau * f
         solution = self._factor(tau, s).solve(rhs, guess)
         self.linear_solves += 1
-        return solution, self._conserve(solution[:n], solution[n:], rhs[n:], t) / tau
-
-    def _conserve(self, d: Floats, w: Floats, balance: Floats, t: float) -> float:
-        """Shift d by constants so that the conservation laws hold whatever the solve's error; return τ wᵀLw.
-
-        The error grows with τ‖L‖, and would add up over the steps.
-        """
-        flow = self.B @ d + balance  # −τLw
-        shifts = (self._corrector @ self.total(np.einsum("ai,i->a", self._rests, flow))).tolist()
-        defect = max(map(abs, shifts))
-        if defect > MASS_DEFECT_LIMIT and defect > MASS_DEFECT_LIMIT * self.largest(np.abs(d)):
-            raise SolverError(
-                f"The step to t = {t:g} lost {defect:.1e} of the mass to rounding, so it is not accurate. "
-                "Use a smaller step."
-            )
-        for where, shift in zip(self._shifted, shifts, strict=True):
-            d[where] -= shift
-        return max(0.0, -float(self.total(np.array(dot(w, flow)))))
+        return solution, self._conservation.enforce(solution, rhs, t) / tau
 
     def _factor(self, tau: float, s: tuple[float, ...]) -> Factor:
         key, factors = (tau, *s), self._factors

@@ -10,9 +10,14 @@ TINY = 3000  # unknowns up to which loading the compiled kernels would take long
 logger = logging.getLogger("femkllm")
 
 
+def takes_superlu(name: str, unknowns: int) -> bool:
+    """Tell whether the choice falls on SuperLU, in which case the run needs no compiled code at all."""
+    return name == "superlu" or (name == "auto" and unknowns <= TINY)
+
+
 def choose_solver(name: str, saddle: SaddlePoint) -> Solver:
     # Each solver is imported only when chosen: Numba and PyAMG take long to load.
-    if name == "superlu" or (name == "auto" and len(saddle.nodes) <= TINY):
+    if takes_superlu(name, len(saddle.nodes)):
         from femkllm.linalg.superlu import SuperLU
 
         return SuperLU()

@@ -15,11 +15,8 @@ from femkllm._machine import thread_count
 from femkllm._types import Floats, Ints, Sparse
 from femkllm.linalg import fronts
 from femkllm.linalg.saddle import SaddlePoint, check_residual
-from femkllm.linalg.schedule import Schedule
+from femkllm.linalg.schedule import ENTRIES_A_THREAD, Schedule
 from femkllm.linalg.symbolic import analyse, padded, starts, subtree_sums
-
-# With fewer numbers than this for each thread, waking the threads costs more than they save.
-ENTRIES_A_THREAD = 1_500_000
 
 _blas_limit = threading.Lock()
 

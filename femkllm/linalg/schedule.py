@@ -1,9 +1,7 @@
 """Which thread eliminates which fronts, and where their intermediate results live."""
 
 import heapq
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,10 @@ import numpy as np
 from femkllm._jit import kernel
 from femkllm._types import Ints
 from femkllm.linalg.symbolic import subtree_sums
+from femkllm.linalg.team import Team
 
+# With fewer numbers than this for each thread, waking the threads costs more than they save.
+ENTRIES_A_THREAD = 300_000
 IMBALANCE = 1.03
 MOST_SUBTREES_A_THREAD = 16
 
@@ -25,9 +26,7 @@ class Schedule:
 
     def __init__(self, parent: Ints, work: Ints, threads: int) -> None:
         self._parent = parent
-        self._threads = threads
-        self._pool: ThreadPoolExecutor | None = None
-        self._pool_process = -1
+        self._team = Team(threads)
         size, total = subtree_sums(parent, np.ones_like(parent)), subtree_sums(parent, work)
         subtrees, top = _split_tree(parent, size, total, threads)
         self.stages = [
@@ -42,7 +41,10 @@ class Schedule:
                 height[parent[front]] = max(height[parent[front]], height[front] + 1)
         for level in sorted(set(height.values())):
             fronts = [front for front in top if height[front] == level]
-            self.stages.append([np.array(batch) for batch in _balance(fronts, work, threads)])
+            batches = _balance(fronts, work, max(1, min(threads, int(work[fronts].sum()) // ENTRIES_A_THREAD)))
+            if len(batches) == 1 and len(self.stages) > 1 and len(self.stages[-1]) == 1:
+                batches = [[*self.stages.pop()[0], *batches[0]]]
+            self.stages.append([np.array(batch) for batch in batches])
         self._shared = np.array(subtrees + top)
 
     def slots(self, sizes: Ints) -> tuple[Ints, int]:
@@ -64,19 +66,7 @@ class Schedule:
     def run(self, task: Callable[..., Any], *arguments: Any, downward: bool = False) -> None:
         """Call `task(batch, *arguments)` for every batch, from the leaves up or from the roots down."""
         for batches in reversed(self.stages) if downward else self.stages:
-            others = [self._workers().submit(task, batch, *arguments) for batch in batches[1:]]
-            try:
-                task(batches[0], *arguments)
-            finally:
-                for other in others:
-                    other.result()
-
-    def _workers(self) -> ThreadPoolExecutor:
-        # These threads sleep between stages. OpenMP's would spin, and two runs on the same cores would
-        # then crawl. A forked process inherits the pool but not its threads.
-        if self._pool is None or self._pool_process != os.getpid():
-            self._pool, self._pool_process = ThreadPoolExecutor(self._threads - 1, "femkllm"), os.getpid()
-        return self._pool
+            self._team.map(task, batches, arguments)
 
 
 def _split_tree(parent: Ints, size: Ints, total: Ints, threads: int) -> tuple[list[int], list[int]]:
@@ -94,13 +84,13 @@ def _split_tree(parent: Ints, size: Ints, total: Ints, threads: int) -> tuple[li
 
 
 def _balance(items: Sequence[int], work: Ints, threads: int) -> list[list[int]]:
-    """Deal the items out, heaviest first, each to the batch with the least work."""
+    """Deal the items out, heaviest first, each to the batch with the least work; the largest batch comes first."""
     batches: list[tuple[int, int, list[int]]] = [(0, k, []) for k in range(min(threads, len(items)))]
     for item in sorted(items, key=lambda item: -work[item]):
         load, k, batch = batches[0]
         batch.append(item)
         heapq.heapreplace(batches, (load + int(work[item]), k, batch))
-    return [batch for _, _, batch in batches]
+    return [batch for _, _, batch in sorted(batches, reverse=True)]
 
 
 @kernel

@@ -19,7 +19,7 @@ from femkllm._types import Ints, Sparse
 # A front joins its parent if that stores fewer extra numbers than FRONT_COST + ROW_COST × its rows,
 # which is what the sweeps could stream in the time that they spend on entering one more front.
 FRONT_COST = 32
-ROW_COST = 3
+ROW_COST = 2
 
 
 @dataclass(eq=False)
@@ -118,7 +118,9 @@ def _nested_dissection(graph: Sparse) -> Ints:
         return np.arange(graph.shape[0])
     index = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
+    # Looser balance than METIS's own gives smaller separators.
+    options = pymetis.Options(ufactor=400)
+    return np.asarray(pymetis.nested_dissection(adjacency, options=options)[0], dtype=np.int64)
 
 
 def _adjacency(graph: Sparse) -> tuple[Ints, Ints]:
