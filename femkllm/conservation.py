@@ -6,7 +6,7 @@ import numpy as np
 
 from femkllm._types import Floats, Ints, Sparse
 from femkllm.errors import SolverError
-from femkllm.spaces.region import dot
+from femkllm.linalg.vectors import dot
 
 DEFECT_LIMIT = 1e-5  # of the mean of φ, in one solve; or of d, if that is larger
 
@@ -19,7 +19,12 @@ class Conservation:
     """
 
     def __init__(
-        self, B: Sparse, rests: list[Floats], places: list[Ints | slice], total: Callable[[Floats], Floats], fused: bool
+        self,
+        B: Sparse,
+        rests: list[Floats],
+        places: list[Ints | slice],
+        total: Callable[[Floats], Floats],
+        fused: bool,
     ) -> None:
         self._B, self._rests, self._places, self._total = B, np.array(rests), places, total
         response = total(np.array([[(B.T @ rest)[where].sum() for where in places] for rest in rests]))
@@ -30,7 +35,10 @@ class Conservation:
             from femkllm._fused import balance
 
             entries = B.tocoo()
-            self._kernel, self._entries = balance, (*(index.astype(np.uint32) for index in entries.coords), entries.data)
+            self._kernel, self._entries = (
+                balance,
+                (*(index.astype(np.uint32) for index in entries.coords), entries.data),
+            )
 
     def enforce(self, solution: Floats, rhs: Floats, t: float) -> float:
         """Correct the d of `solution` = (d, w), and return τ wᵀLw. This uses up `rhs`."""
@@ -44,7 +52,9 @@ class Conservation:
         *defects, work = self._total(sums).tolist()
         for row, where in zip(self._corrector, self._places, strict=True):
             shift = sum(map(float.__mul__, row, defects))
-            if abs(shift) > DEFECT_LIMIT and abs(shift) ** 2 > DEFECT_LIMIT**2 * self._mean_square(solution[:n]):
+            if abs(shift) > DEFECT_LIMIT and abs(shift) ** 2 > DEFECT_LIMIT**2 * self._mean_square(
+                solution[:n]
+            ):
                 raise SolverError(
                     f"The step to t = {t:g} lost {abs(shift):.1e} of the mass to rounding, so it is not accurate. "
                     "Use a smaller step."

@@ -10,8 +10,8 @@ from femkllm import _checks
 from femkllm._types import Floats
 from femkllm.energy import ENERGY, MASS, MAX, MINUS_MIN
 from femkllm.errors import InputError
+from femkllm.linalg.vectors import dot
 from femkllm.spaces import Space
-from femkllm.spaces.region import dot
 from femkllm.system import Level, System
 
 __all__ = ["convergence_orders", "fitted_order", "h1_norm", "l2_in_time", "l2_norm"]
@@ -83,7 +83,9 @@ def _squares(space: Space, values: ArrayLike, wall: bool | str | Sequence[str]) 
     if wall is False:
         region, nodes = space._bulk, np.arange(len(space.points))
     else:
-        facets = space.mesh.boundary_facets[space._facets(None if wall is True else _checks.boundary_names("wall", wall))]
+        facets = space.mesh.boundary_facets[
+            space._facets(None if wall is True else _checks.boundary_names("wall", wall))
+        ]
         region, nodes = space._region(facets), np.unique(facets)
     if np.shape(values) != nodes.shape:
         nodes = np.arange(len(space.points))

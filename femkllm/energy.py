@@ -5,8 +5,9 @@ from scipy import sparse
 
 from femkllm import _checks
 from femkllm._types import Floats, Ints, Source
+from femkllm.linalg.vectors import dot
 from femkllm.potentials import Polynomial
-from femkllm.spaces.region import Region, dot
+from femkllm.spaces.region import Region
 from femkllm.walls import Density
 
 # What is measured of each part. The first two add up over processes, and the others take the maximum.

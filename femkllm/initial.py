@@ -7,7 +7,7 @@ import numpy as np
 from femkllm import _checks
 from femkllm._types import Floats
 from femkllm.errors import InputError, warn
-from femkllm.spaces.region import dot
+from femkllm.linalg.vectors import dot
 from femkllm.system import Level, System
 
 COARSEST = 2.0  # cell size over ε/√|F''|; the interface is then about two cells wide
@@ -18,10 +18,13 @@ def initial_level(system: System, initial: Any) -> Level:
     """Return the level at t = 0 for a number, an array in the order of the points, or a function of x."""
     space = system.layout.space
     with np.errstate(all="ignore"):
-        values = _checks.field("The initial φ", _sample(initial, space.points), space.points)
+        # The first process alone decides, or unseeded noise would differ between them.
+        values = system.world.on_root(
+            lambda: _checks.field("The initial φ", _sample(initial, space.points), space.points)
+        )
         phi = system.scatter(values[space._node_of_dof])
         gradient, measures = system.evaluate(phi)
-    if not np.isfinite(measures).all() or system.largest(1.0 * ~np.isfinite(gradient)):
+    if not np.isfinite(measures).all() or system.world.largest(not np.isfinite(gradient).all()):
         raise InputError(
             f"The energy of the initial φ, which lies in [{values.min():g}, {values.max():g}], is not finite. "
             "Keep φ where the potential is defined."
@@ -97,5 +100,7 @@ def _chemical_potentials(system: System, gradient: Floats) -> Floats:
         size, previous = inner(descent, residual), size
         direction = descent + size / previous * direction
     else:
-        warn("The chemical potentials on the wall at t = 0 did not converge. Later times do not depend on them.")
+        warn(
+            "The chemical potentials on the wall at t = 0 did not converge. Later times do not depend on them."
+        )
     return w

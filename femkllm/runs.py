@@ -60,8 +60,12 @@ class Simulation(Driver):
         if t_end is None and self._folder is not None:
             t_end = max(self._folder.plan.t_end, self.t)
         if folder is None and frames is not None:
-            raise InputError("frames are written to a folder: give `out`, or use save_at to keep states in memory.")
-        plan = self._planned(folder.plan if folder else Plan(), t_end, steady_rate, frames, checkpoint_seconds)
+            raise InputError(
+                "frames are written to a folder: give `out`, or use save_at to keep states in memory."
+            )
+        plan = self._planned(
+            folder.plan if folder else Plan(), t_end, steady_rate, frames, checkpoint_seconds
+        )
         times = listed_times("save_at", save_at, self, plan.t_end)
         plan.frame_times = sorted({*plan.frame_times, *times})
         given = _checks.sequence("callbacks", [callbacks] if callable(callbacks) else callbacks)
@@ -79,7 +83,9 @@ class Simulation(Driver):
                 watchers += [folder, lambda _: self._heed(signals, folder)]
             if progress and self._system.world.rank == 0:
                 watchers.append(stack.enter_context(progress_display(plan.t_end)))
-            self._drive(plan.t_end, plan.steady_rate, [*watchers, *given])
+            if given:
+                watchers.append(lambda _: self._call(given))
+            self._drive(plan.t_end, plan.steady_rate, watchers)
             history = {name: column.copy() for name, column in self.history.items()}
             result = Result(
                 **vars(self.state),
@@ -99,12 +105,18 @@ class Simulation(Driver):
         if steady_rate is not None:
             plan.steady_rate = _checks.non_negative("steady_rate", steady_rate)
         if checkpoint_seconds is not None:
-            plan.checkpoint_seconds = _checks.non_negative("checkpoint_seconds", checkpoint_seconds, infinite=True)
+            plan.checkpoint_seconds = _checks.non_negative(
+                "checkpoint_seconds", checkpoint_seconds, infinite=True
+            )
         if np.isscalar(frames):
             plan.frame_interval, plan.frame_times = _checks.positive("frames", frames), []
         elif frames is not None:
             plan.frame_interval, plan.frame_times = None, listed_times("frames", frames, self, plan.t_end)
         return plan
+
+    def _call(self, callbacks: Sequence[Callback]) -> None:
+        self._gathered(self._level)
+        self._system.world.on_all(lambda: [callback(self) for callback in callbacks])
 
     def _heed(self, signals: list[int], folder: Folder) -> None:
         if number := self._system.world.largest(max(signals, default=0)):
@@ -193,7 +205,14 @@ def load(folder: PathLike) -> Result:
         space = rebuild_space(header["space"], arrays)
         phi, wall_nodes = arrays["phi"][space._dof_of_node], arrays["wall_nodes"]
         return Result(
-            *(header["simulation"]["t"], phi, arrays["mu"], phi[wall_nodes], arrays["mu_surface"], wall_nodes),
+            *(
+                header["simulation"]["t"],
+                phi,
+                arrays["mu"],
+                phi[wall_nodes],
+                arrays["mu_surface"],
+                wall_nodes,
+            ),
             snapshots=StoredFrames(path, header["output"]["frames"], wall_nodes),
             history=dict(zip(header["columns"], arrays["history"].T.copy(), strict=True)),
             stats=header["simulation"]["stats"],

@@ -8,13 +8,14 @@ import numpy as np
 
 from femkllm import _checks
 from femkllm._types import Floats
+from femkllm._world import current_world
 from femkllm.diagnostics import History
 from femkllm.errors import InputError
 from femkllm.initial import initial_level
 from femkllm.linalg.choice import SOLVERS
 from femkllm.model import Model
 from femkllm.schemes import AdaptiveBDF2, Scheme
-from femkllm.spaces import Space
+from femkllm.spaces import FEM, Space
 from femkllm.state import State
 from femkllm.system import Level, System
 
@@ -28,16 +29,20 @@ class Driver:
         self._set_up(model, space, AdaptiveBDF2() if scheme is None else scheme, solver)
         self._level = self._previous = initial_level(self._system, initial)
         self._history.record(self._level)
+        self._gathered(self._level)
 
     def _set_up(self, model: Model, space: Space, scheme: Scheme, solver: str) -> None:
         _checks.instance("model", model, Model, "Model(epsilon=0.02)")
         _checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
-        _checks.instance("scheme", scheme, Scheme, "StabilizedEuler(dt=1e-5), BDF2(dt=1e-5) or AdaptiveBDF2()")
+        _checks.instance(
+            "scheme", scheme, Scheme, "StabilizedEuler(dt=1e-5), BDF2(dt=1e-5) or AdaptiveBDF2()"
+        )
         self.model, self.space, self.scheme = model, space, scheme
-        self._system = System(model, space, _checks.choice("solver", solver, SOLVERS))
+        self._system = _make_system(model, space, _checks.choice("solver", solver, SOLVERS))
         self._stepper = scheme._start(self._system)
         self._history = History(self._system)
         self._stopping = False
+        self._last_gathered: tuple[Level, Floats, Floats] | None = None
 
     @property
     def t(self) -> float:
@@ -60,6 +65,7 @@ class Driver:
             "rejected": self._stepper.rejected,
             "linear_solves": self._system.linear_solves,
             "factorizations": self._system.factorizations,
+            "iterations": self._system.iterations,
         }
 
     def step(self) -> State:
@@ -83,7 +89,9 @@ class Driver:
     def _check_end(self, t_end: Any) -> float:
         end = _checks.non_negative("t_end", t_end)
         if not self._reached(self.t, by=end):
-            raise InputError(f"t_end = {end:g} lies before the current time, {self.t:g}. Time only runs forward.")
+            raise InputError(
+                f"t_end = {end:g} lies before the current time, {self.t:g}. Time only runs forward."
+            )
         self._stepper.check_span(end - self.t)
         return end
 
@@ -104,16 +112,26 @@ class Driver:
             self._advance(t_end)
 
     def _is_steady(self, rate: float) -> bool:
-        return rate > 0 and self._level.dt > 0 and self._system.rms(self._level.change) < rate * self._level.dt
+        return (
+            rate > 0 and self._level.dt > 0 and self._system.rms(self._level.change) < rate * self._level.dt
+        )
 
     def _state_at(self, t: float) -> State:
         """Return the state at a time in the last step. Linear interpolation keeps the mass and the order."""
-        old, new, system = self._previous, self._level, self._system
-        phi, solution = new.phi, new.solution
-        if old is not new and not self._reached(new.t, by=t):
-            back = (new.t - t) / (new.t - old.t)
-            phi, solution = phi + back * (old.phi - phi), solution + back * (old.solution - solution)
-        return system.layout.state(t, system.gather(phi), system.gather(solution)[system.layout.size :])
+        old, new, layout = self._previous, self._level, self._system.layout
+        if old is new or self._reached(new.t, by=t):
+            return layout.state(t, *self._gathered(new))
+        back = (new.t - t) / (new.t - old.t)
+        return layout.state(
+            t, *(b + back * (a - b) for a, b in zip(self._gathered(old), self._gathered(new), strict=True))
+        )
+
+    def _gathered(self, level: Level) -> tuple[Floats, Floats]:
+        """Return the whole of φ and w. All processes call this before the user has control, so one alone may after."""
+        if self._last_gathered is None or self._last_gathered[0] is not level:
+            gather, size = self._system.gather, self._system.layout.size
+            self._last_gathered = level, gather(level.phi), gather(level.solution)[size:]
+        return self._last_gathered[1:]
 
     def _memory(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         """Return all that `_restored` needs: numbers for JSON, and arrays that do not depend on the processes."""
@@ -134,13 +152,33 @@ class Driver:
         cls, model: Model, space: Space, scheme: Scheme, numbers: dict[str, Any], arrays: dict[str, Floats]
     ) -> Self:
         driver = cls.__new__(cls)
-        driver._set_up(model, space, scheme, numbers["solver"])
+        # The same solver as before repeats the run exactly, if it can run here at all.
+        same = numbers["solver"] in SOLVERS and current_world().size == 1
+        driver._set_up(model, space, scheme, numbers["solver"] if same else "auto")
         system = driver._system
         phi, change, solution = (system.scatter(arrays[name]) for name in ("phi", "change", "solution"))
-        level = Level(numbers["t"], numbers["dt"], phi, change, solution, numbers["dissipation"], *system.evaluate(phi))
+        level = Level(
+            numbers["t"], numbers["dt"], phi, change, solution, numbers["dissipation"], *system.evaluate(phi)
+        )
         driver._level = driver._previous = level
+        driver._gathered(level)
         driver._stepper.restore(numbers["stepper"])
         driver._history.restore(arrays["history"])
-        system.linear_solves = numbers["stats"]["linear_solves"]
-        system.factorizations = numbers["stats"]["factorizations"]
+        for name in ("linear_solves", "factorizations", "iterations"):
+            setattr(system, name, numbers["stats"][name])
         return driver
+
+
+def _make_system(model: Model, space: Space, solver: str) -> System:
+    world = current_world()
+    if world.distributed and isinstance(space, FEM) and solver in ("auto", "iterative"):
+        from femkllm.distributed import DistributedSystem
+
+        return DistributedSystem(model, space, world)
+    if world.size > 1:
+        cause = f"solver = {solver!r}" if isinstance(space, FEM) else "The finite-difference backend"
+        raise InputError(
+            f"{cause} runs on one process, but mpiexec started {world.size}. Use finite elements and "
+            "solver = 'auto', or start without mpiexec."
+        )
+    return System(model, space, solver)

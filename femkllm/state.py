@@ -70,7 +70,9 @@ class Layout:
             count[wall.dofs] += 1
         dofs = self.space._dof_of_node
         on_wall = dofs[self.wall_nodes]
-        return State(float(t), phi[dofs], w[dofs], phi[on_wall], total[on_wall] / count[on_wall], self.wall_nodes)
+        return State(
+            float(t), phi[dofs], w[dofs], phi[on_wall], total[on_wall] / count[on_wall], self.wall_nodes
+        )
 
 
 def _name(wall: Wall) -> str:

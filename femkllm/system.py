@@ -6,13 +6,13 @@ A step from the base state φ_b, with the potentials linearised at φ*, solves f
     [ −B   −τL ] [w] = [ B(φ* − φ_b) − τ f  ]        f, g: the sources of φ and of μ
 """
 
+import math
 from collections import OrderedDict
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from femkllm._machine import available_memory
 from femkllm._types import Floats, Ints, Sparse
@@ -21,9 +21,10 @@ from femkllm.conservation import Conservation
 from femkllm.energy import ENERGY, FusedPart, Part
 from femkllm.linalg.choice import choose_solver, takes_superlu
 from femkllm.linalg.saddle import Factor, SaddlePoint, Solver
+from femkllm.linalg.vectors import dot
 from femkllm.model import Model
 from femkllm.spaces import Space
-from femkllm.spaces.region import Region, dot, selection
+from femkllm.spaces.region import Region, selection
 from femkllm.state import Layout
 from femkllm.walls import Mix
 
@@ -66,7 +67,7 @@ class System:
     def __init__(self, model: Model, space: Space, solver: str) -> None:
         self.model, self.layout = model, Layout(model, space)
         self.solver_name = solver
-        self.linear_solves = self.factorizations = 0
+        self.linear_solves = self.factorizations = self.iterations = 0
         self._solver: Solver | None = None
         self._factors: OrderedDict[tuple[float, ...], Factor] = OrderedDict()
 
@@ -87,7 +88,9 @@ class System:
         """Build B and L, and the conservation laws: the vectors z with Lz = 0, for which zᵀBφ is constant."""
         walls = list(zip(self.layout.walls, self.parts[1:], strict=True))
         everywhere = np.arange(self.size)
-        owned: list[Any] = [part.where if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls]
+        owned: list[Any] = [
+            part.where if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls
+        ]
         self.w_nodes: Ints = np.concatenate([everywhere, *owned])
         ends = np.cumsum([self.size, *map(len, owned)])
         w_size = len(self.w_nodes)
@@ -112,6 +115,7 @@ class System:
         products = zip(self._readouts, self.parts, self._traces, strict=True)
         self.B = _sum([readout.T @ part.region.mass @ trace for readout, part, trace in products])
 
+        self._rest = rests[0]
         self._conservation = Conservation(self.B, rests, places, self.total, fused)
 
     def evaluate(self, phi: Floats) -> tuple[Floats, Floats]:
@@ -138,7 +142,9 @@ class System:
 
     def curvature_bounds(self) -> tuple[float, ...]:
         """Return max F''/ε, and max G''/δ for each wall: what stabilisation is measured against."""
-        return tuple(part.density.weight * max(part.density.potential.max_curvature, 0) for part in self.parts)
+        return tuple(
+            part.density.weight * max(part.density.potential.max_curvature, 0) for part in self.parts
+        )
 
     def energy_rose(self, old: Level, new: Level, rounding: float = 1e-10) -> bool:
         """Tell whether the energy rose by more than `rounding` times the size of the terms that make it up."""
@@ -187,8 +193,10 @@ class System:
             f, g = self.sources(t)
             rhs[:n] -= g
             rhs[n:] -= tau * f
-        solution = self._factor(tau, s).solve(rhs, guess)
+        factor = self._factor(tau, s)
+        solution = factor.solve(rhs, guess)
         self.linear_solves += 1
+        self.iterations += factor.iterations
         return solution, self._conservation.enforce(solution, rhs, t) / tau
 
     def _factor(self, tau: float, s: tuple[float, ...]) -> Factor:
@@ -199,7 +207,7 @@ class System:
         if factors:  # Make room first: the old factors may be all the memory there is.
             size = next(iter(factors.values())).nbytes
             budget = min(MOST_FACTOR_BYTES, (available_memory() + size * len(factors)) // 4)
-            keep = -self.largest(np.array([-min(MOST_FACTORS, budget // size)]))
+            keep = -self.world.largest(-min(MOST_FACTORS, budget // max(size, 1)))
             while factors and len(factors) >= keep:
                 factors.popitem(last=False)
         saddle = self._saddle(tau, s)
@@ -216,7 +224,31 @@ class System:
             for part, stabilisation in zip(self.parts, s, strict=True)
         ]
         H = _sum([forms[0], *map(_congruent, self._traces[1:], forms[1:])])
-        return SaddlePoint(H, self.B, tau * self.L, self.w_nodes, None)
+        C = tau * self.L
+
+        def preconditioner() -> tuple[Sparse, Sparse, Floats]:
+            """Return H + M/g and τL + M/(s + 1/g), summed over the parts, and the w that nearly solves τLw = 0."""
+            first, second = [H], [C]
+            for k, part in enumerate(self.parts):
+                balance = self._inverse_balance(k, tau)
+                first.append(_congruent(self._traces[k], balance * part.region.mass))
+                if s[k] + balance > 0:
+                    second.append(_congruent(self._readouts[k], part.region.mass / (s[k] + balance)))
+            return _sum(first), _sum(second), self._rest
+
+        return SaddlePoint(H, self.B, C, self.w_nodes, preconditioner)
+
+    def _inverse_balance(self, k: int, tau: float) -> float:
+        """Return 1/g, with g = √(τm/ε) in the bulk: the weight at which the two equations are of one size."""
+        stiffness = self.parts[k].density.gradient
+        if k == 0:
+            return math.sqrt(stiffness / (tau * self.model.mobility))
+        dynamics = self.layout.walls[k - 1].dynamics
+        own = [friction for friction in dynamics.frictions if friction.of == dynamics.potential]
+        mobility, rate = sum(friction.gradient for friction in own), sum(friction.value for friction in own)
+        if rate:
+            return 1 / (tau * rate)
+        return math.sqrt(stiffness / (tau * mobility)) if mobility else 0.0
 
     # What a distributed system overrides.
 
@@ -233,10 +265,6 @@ class System:
     def total(self, values: Floats) -> Floats:
         """Return the sum of `values` over all processes."""
         return values
-
-    def largest(self, values: Floats) -> float:
-        """Return the largest of the `values` of all processes."""
-        return float(values.max())
 
     def assembled(self, integrals: Floats) -> Floats:
         """Return a vector of integrals like (d, w), with the shares of all processes added up."""

@@ -31,7 +31,11 @@ def examples(*lines: str) -> str:
     return "\b\nExamples:\n" + "\n".join(f"  femkllm {line}" for line in lines)
 
 
-STYLE: dict[str, Any] = {"no_args_is_help": True, "rich_markup_mode": None, "context_settings": {"help_option_names": ["-h", "--help"]}}
+STYLE: dict[str, Any] = {
+    "no_args_is_help": True,
+    "rich_markup_mode": None,
+    "context_settings": {"help_option_names": ["-h", "--help"]},
+}
 app = typer.Typer(
     help="The Cahn-Hilliard equation with dynamic boundary conditions.\n\nExit status: 0 done, 2 bad input, 1 the run failed.",
     epilog=examples("init case.toml", "run case.toml --out results", "plot results --movie results.gif"),
@@ -44,7 +48,9 @@ app.add_typer(mesh_app, name="mesh")
 
 CaseFile = Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of a run.")]
-Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the case.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the case.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
@@ -62,7 +68,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     pass
 
@@ -94,10 +102,14 @@ def _run(simulation: fk.Simulation, folder: Path, **arguments: Any) -> None:
     )
 
 
-@app.command(epilog=examples("run case.toml --out results", "run case.toml --out gms --set wall.K=0 --set time.end=2"))
+@app.command(
+    epilog=examples("run case.toml --out results", "run case.toml --out gms --set wall.K=0 --set time.end=2")
+)
 def run(
     case_file: CaseFile,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-out unless given.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-out unless given.")
+    ] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -107,9 +119,13 @@ def run(
         case = _load_case(case_file, settings)
         arguments = run_options(case.time, case.output)
         problem = build(case, case_file.parent)
-        simulation = fk.Simulation(problem.model, problem.space, problem.initial, scheme=problem.scheme, solver=case.solver)
+        simulation = fk.Simulation(
+            problem.model, problem.space, problem.initial, scheme=problem.scheme, solver=case.solver
+        )
     simulation._case = resolved(case, problem)
-    _run(simulation, out or Path(f"{case_file.stem}-out"), overwrite=overwrite, progress=not quiet, **arguments)
+    _run(
+        simulation, out or Path(f"{case_file.stem}-out"), overwrite=overwrite, progress=not quiet, **arguments
+    )
 
 
 @app.command(epilog=examples("resume results", "resume results --set time.end=2"))
@@ -128,7 +144,9 @@ def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -
     apply_settings(data, settings or [])
     changes = validate(Continuation, data)
     if not simulation._reached(simulation.t, by=changes.time.end):
-        raise InputError(f"time.end = {changes.time.end:g} lies before t = {simulation.t:g}, which the run has reached.")
+        raise InputError(
+            f"time.end = {changes.time.end:g} lies before t = {simulation.t:g}, which the run has reached."
+        )
     if plan.case is not None:
         apply_settings(plan.case, settings or [])
     _run(simulation, folder, progress=not quiet, **run_options(changes.time, changes.output, simulation.t))
@@ -137,8 +155,12 @@ def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -
 @app.command(epilog=examples("compare case.toml", "compare case.toml --refine 2 --set mesh.cells=[32,32]"))
 def compare(
     case_file: CaseFile,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-compare unless given.")] = None,
-    refine: Annotated[int, typer.Option(metavar="N", min=0, help="Also fit the order over N finer grids.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-compare unless given.")
+    ] = None,
+    refine: Annotated[
+        int, typer.Option(metavar="N", min=0, help="Also fit the order over N finer grids.")
+    ] = 0,
     settings: Settings = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -150,7 +172,9 @@ def compare(
         problem = build(case.model_copy(update={"backend": "fdm"}), case_file.parent)
     files = {name: folder / name for name in ("differences.csv", "refinement.csv", "comparison.png")}
     if not overwrite and any(file.exists() for file in files.values()):
-        raise InputError(f"{folder} already holds a comparison. Choose another folder with --out, or add --overwrite.")
+        raise InputError(
+            f"{folder} already holds a comparison. Choose another folder with --out, or add --overwrite."
+        )
     if world.size > 1:
         raise InputError("Finite differences run on one process. Start compare without mpiexec.")
     assert isinstance(problem.space, fk.FDM)
@@ -164,22 +188,43 @@ def compare(
         progress=not quiet,
     )
     folder.mkdir(parents=True, exist_ok=True)
-    tables = {"differences.csv": {"t": found.t, **found.differences}, "refinement.csv": {"h": found.h, **found.final_distances}}
+    tables = {
+        "differences.csv": {"t": found.t, **found.differences},
+        "refinement.csv": {"h": found.h, **found.final_distances},
+    }
     for name, columns in tables.items():
         with atomically(files[name]) as partial:
-            np.savetxt(partial, np.column_stack(list(columns.values())), "%.10g", ",", header=",".join(columns), comments="")
+            np.savetxt(
+                partial,
+                np.column_stack(list(columns.values())),
+                "%.10g",
+                ",",
+                header=",".join(columns),
+                comments="",
+            )
     found.plot(files["comparison.png"])
-    say(f"Largest differences between FD and FEM with {getattr(found.fem.space, 'mass', '')} masses (phi and psi in L2):")
+    say(
+        f"Largest differences between FD and FEM with {getattr(found.fem.space, 'mass', '')} masses (phi and psi in L2):"
+    )
     for name, values in found.differences.items():
-        say(f"  {name:<14}{values.max():.3e}" + (f"   order in h: {found.orders[name]:.2f}" if name in found.orders else ""))
+        say(
+            f"  {name:<14}{values.max():.3e}"
+            + (f"   order in h: {found.orders[name]:.2f}" if name in found.orders else "")
+        )
     say(f"See {files['comparison.png']}.")
 
 
-@app.command(epilog=examples("plot results", "plot results --out figure.pdf", "plot results --movie results.mp4"))
+@app.command(
+    epilog=examples("plot results", "plot results --out figure.pdf", "plot results --movie results.mp4")
+)
 def plot(
     folder: RunFolder,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The picture; DIR/summary.png unless given.")] = None,
-    movie: Annotated[Path | None, typer.Option(metavar="FILE", help="Also make a .gif or .mp4 of the frames.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The picture; DIR/summary.png unless given.")
+    ] = None,
+    movie: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also make a .gif or .mp4 of the frames.")
+    ] = None,
 ) -> None:
     """Draw a run, finished or not."""
     from femkllm.output import plots
@@ -197,7 +242,9 @@ def plot(
 
 @app.command(epilog=examples("init", "init droplet.toml"))
 def init(
-    case_file: Annotated[Path, typer.Argument(metavar="[CASE.toml]", help="The file to write.")] = Path("case.toml"),
+    case_file: Annotated[Path, typer.Argument(metavar="[CASE.toml]", help="The file to write.")] = Path(
+        "case.toml"
+    ),
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented case file to start from."""
@@ -205,7 +252,9 @@ def init(
         with case_file.open("w" if overwrite else "x", encoding="utf-8") as file:
             file.write(resources.files("femkllm.cli").joinpath("starter.toml").read_text(encoding="utf-8"))
     except OSError as error:
-        raise InputError(f"{case_file} cannot be written: {error.strerror}. Give another name, or --overwrite.") from error
+        raise InputError(
+            f"{case_file} cannot be written: {error.strerror}. Give another name, or --overwrite."
+        ) from error
     say(f"Wrote {case_file}. Run it with: femkllm run {shlex.quote(str(case_file))}")
 
 
@@ -219,5 +268,7 @@ def info(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fk.FemkllmWarning)
         mesh = fk.Mesh.read(file, weld=weld)
-    found = mesh_info.facts(mesh, [str(item.message) for item in caught if item.category is fk.FemkllmWarning])
+    found = mesh_info.facts(
+        mesh, [str(item.message) for item in caught if item.category is fk.FemkllmWarning]
+    )
     say(json.dumps(found, indent=2) if as_json else mesh_info.report(found))

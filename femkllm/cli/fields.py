@@ -29,7 +29,9 @@ def field_from_file(path: Path, name: str, mesh: fk.Mesh, *, is_mesh_file: bool 
         try:
             values = np.load(path, mmap_mode="r", allow_pickle=False)
         except (OSError, ValueError, EOFError) as error:
-            raise InputError(f"file {path} is not a NumPy array of numbers ({error}). Write it with np.save.") from error
+            raise InputError(
+                f"file {path} is not a NumPy array of numbers ({error}). Write it with np.save."
+            ) from error
         return _checks.field(f"file {path}", values, mesh.points)
 
     if path.is_dir() or path.name == checkpoint.NAME:
@@ -41,7 +43,11 @@ def field_from_file(path: Path, name: str, mesh: fk.Mesh, *, is_mesh_file: bool 
         raise InputError(f"file {path} must be a .npy, .vtu or .pvtu file, or the output folder of a run.")
     values = np.squeeze(fields[_checks.choice("field", name, fields)])
     # A mesh that was turned into its plane has other coordinates than its file.
-    nodes = mesh.original_nodes if is_mesh_file and mesh.original_nodes.min() >= 0 else _same_nodes(path, points, mesh)
+    nodes = (
+        mesh.original_nodes
+        if is_mesh_file and mesh.original_nodes.min() >= 0
+        else _same_nodes(path, points, mesh)
+    )
     return _checks.field(f"field {name!r}", values[nodes], mesh.points)
 
 

@@ -37,7 +37,9 @@ FUNCTIONS |= {alias: FUNCTIONS[name] for alias, name in _ALIASES.items()}
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     """Make a test give 0 or 1, and NaN for NaN, which would otherwise pass for a plain no."""
-    return lambda *values: np.where(functools.reduce(np.logical_or, map(np.isnan, values)), np.nan, test(*values))
+    return lambda *values: np.where(
+        functools.reduce(np.logical_or, map(np.isnan, values)), np.nan, test(*values)
+    )
 
 
 _AND, _OR = _truth(np.logical_and), _truth(np.logical_or)
@@ -59,7 +61,9 @@ class Formula:
         self._key, self._operations = key, 0
         self._constants = {"pi": math.pi, "π": math.pi, "e": math.e, **(constants or {})}
         if len(text) > LONGEST:
-            raise self._error(f"is {len(text):,} characters long, and the limit is {LONGEST:,}. Put the values in a file.")
+            raise self._error(
+                f"is {len(text):,} characters long, and the limit is {LONGEST:,}. Put the values in a file."
+            )
         # As words, & and | bind less tightly than comparisons, which is what their writer means.
         spellings = {"^": "**", "−": "-", "&&": " and ", "||": " or ", "&": " and ", "|": " or ", "#": "$"}
         source = functools.reduce(lambda text, pair: text.replace(*pair), spellings.items(), text.lower())
@@ -78,7 +82,9 @@ class Formula:
 
     def __call__(self, x: Floats) -> Floats:
         if self._operations > ALWAYS_AFFORDABLE and self._operations * x.shape[1] > MOST_WORK:
-            raise self._error(f"is too costly: {self._operations} operations at {x.shape[1]:,} points. Use a file of values.")
+            raise self._error(
+                f"is too costly: {self._operations} operations at {x.shape[1]:,} points. Use a file of values."
+            )
         with np.errstate(all="ignore"):
             return _checks.field(self._key, self._term(x), x.T)
 
@@ -87,12 +93,16 @@ class Formula:
 
     def _compile(self, node: ast.expr, depth: int) -> Term:
         if depth > DEEPEST:
-            raise self._error(f"is nested too deeply: the limit is {DEEPEST} levels, and each + in a sum is one.")
+            raise self._error(
+                f"is nested too deeply: the limit is {DEEPEST} levels, and each + in a sum is one."
+            )
 
         def apply(function: Callable[..., Any], *operands: ast.expr, fold: bool = False) -> Term:
             self._operations += max(1, len(operands) - 1)
             if self._operations > MOST_OPERATIONS:
-                raise self._error(f"is too costly: it has over {MOST_OPERATIONS} operations. Use a file of values.")
+                raise self._error(
+                    f"is too costly: it has over {MOST_OPERATIONS} operations. Use a file of values."
+                )
             terms = [self._compile(operand, depth + 1) for operand in operands]
             if fold:
                 return lambda x: functools.reduce(function, (term(x) for term in terms))
@@ -110,7 +120,9 @@ class Formula:
                 return apply(OPERATORS[type(op)], left, right)
             case ast.BoolOp(op=op, values=values):
                 return apply(OPERATORS[type(op)], *values, fold=True)
-            case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in OPERATORS for op in ops):
+            case ast.Compare(left=left, ops=ops, comparators=others) if all(
+                type(op) in OPERATORS for op in ops
+            ):
                 return apply(functools.partial(_chain, [OPERATORS[type(op)] for op in ops]), left, *others)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return apply(self._function(name, len(arguments)), *arguments)
@@ -127,7 +139,9 @@ class Formula:
             return lambda x: number
         known = ["x", "y", "z", *self._constants]
         if name not in known:
-            raise self._error(f"has the unknown name {name!r}.{_checks.suggestion(name, known)} Known: {', '.join(known)}.")
+            raise self._error(
+                f"has the unknown name {name!r}.{_checks.suggestion(name, known)} Known: {', '.join(known)}."
+            )
 
         def coordinate(x: Floats) -> Floats:
             if known.index(name) >= len(x):
@@ -139,7 +153,9 @@ class Formula:
     def _function(self, name: str, given: int) -> Callable[..., Any]:
         if name not in FUNCTIONS:
             hint = _checks.suggestion(name, FUNCTIONS)
-            raise self._error(f"has the unknown function {name!r}.{hint} Known: {', '.join(sorted(FUNCTIONS))}.")
+            raise self._error(
+                f"has the unknown function {name!r}.{hint} Known: {', '.join(sorted(FUNCTIONS))}."
+            )
         function, wanted = FUNCTIONS[name]
         if given < 2 if wanted is None else given != wanted:
             raise self._error(

@@ -6,7 +6,7 @@ import sys
 import warnings
 from typing import Any
 
-from femkllm._world import launch_rank
+from femkllm._world import World, current_world, launch
 from femkllm.cli.commands import app
 from femkllm.errors import FemkllmError, InputError, MeshError
 from femkllm.output.interrupts import Interrupted
@@ -27,7 +27,9 @@ def run(arguments: list[str]) -> int:
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    world = World()
     try:
+        world = current_world()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="femkllm")
@@ -36,23 +38,27 @@ def run(arguments: list[str]) -> int:
         cause: BaseException | None = done
         while cause is not None and not isinstance(cause, Interrupted):
             cause = cause.__context__
-        return int(done.code or 0) if cause is None else _tell(str(cause), 128 + cause.signal_number)
+        return int(done.code or 0) if cause is None else _fail(world, str(cause), 128 + cause.signal_number)
     except (InputError, MeshError) as error:
-        return _tell(f"error: {error}", BAD_INPUT)
+        return _fail(world, f"error: {error}", BAD_INPUT)
     except (FemkllmError, OSError) as error:
-        return _tell(f"error: {error}", RUN_FAILED)
+        return _fail(world, f"error: {error}", RUN_FAILED)
     except MemoryError:
-        return _tell('error: Memory ran out. Use a coarser mesh, or solver = "iterative".', RUN_FAILED)
+        return _fail(world, 'error: Memory ran out. Use a coarser mesh, or solver = "iterative".', RUN_FAILED)
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
     return 0
 
 
-def _tell(message: str, status: int = 0) -> int:
-    if launch_rank() == 0:
-        sys.stderr.write(message + "\n")
+def _fail(world: World, message: str, status: int) -> int:
+    world.fail(lambda: sys.stderr.write(message + "\n"), status)
     return status
+
+
+def _tell(message: str) -> None:
+    if launch()[0] == 0:
+        sys.stderr.write(message + "\n")
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

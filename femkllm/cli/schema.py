@@ -87,7 +87,7 @@ class Table(BaseModel):
 
 
 class PotentialTable(Table):
-    variants = {  # noqa: RUF012
+    variants = {
         "double-well": ("", ""),
         "flory-huggins": ("theta zeta", ""),
         "polynomial": ("coefficients interval", ""),
@@ -99,12 +99,14 @@ class PotentialTable(Table):
     interval: Numbers | None = None
 
 
-NamedPotential = Annotated[PotentialTable, BeforeValidator(lambda value: {"type": value} if isinstance(value, str) else value)]
+NamedPotential = Annotated[
+    PotentialTable, BeforeValidator(lambda value: {"type": value} if isinstance(value, str) else value)
+]
 
 
 class MeshTable(Table):
     selector = "shape"
-    variants = {  # noqa: RUF012
+    variants = {
         "file": ("file", "weld"),
         "rectangle": ("size cells", ""),
         "box": ("size cells", ""),
@@ -127,7 +129,9 @@ class MeshTable(Table):
     holes: list[list[Numbers]] | None = None
     refine: Count = 0
     boundaries: dict[str, str] = Field(default_factory=dict)
-    periodic: Annotated[list[Annotated[str, BeforeValidator(_lower)]], BeforeValidator(_listed)] = Field(default_factory=list)
+    periodic: Annotated[list[Annotated[str, BeforeValidator(_lower)]], BeforeValidator(_listed)] = Field(
+        default_factory=list
+    )
     mass: Annotated[str, one_of("lumped", "consistent")] | None = None
 
 
@@ -138,7 +142,7 @@ class ModelTable(Table):
 
 
 class WallTable(Table):
-    variants = {  # noqa: RUF012
+    variants = {
         "kllm": ("K delta", "kappa potential mobility beta on"),
         "allen-cahn": ("rate delta", "kappa potential on"),
         "contact-angle": ("degrees", "rate on"),
@@ -166,7 +170,9 @@ class InitialTable(Table):
     def _check_one_source(self) -> Self:
         given = [key for key in ("formula", "random", "file") if key in self.model_fields_set]
         if len(given) != 1:
-            raise ValueError(f"needs exactly one of formula, random and file, but has {' and '.join(given) or 'none'}.")
+            raise ValueError(
+                f"needs exactly one of formula, random and file, but has {' and '.join(given) or 'none'}."
+            )
         return self
 
 
@@ -224,7 +230,15 @@ TABLES: dict[str, type[Table]] = {
     "potential": PotentialTable,
 }
 # Keys that people bring from the literature or from the Python API.
-SYNONYMS = {"l": "K", "t_end": "end", "tau": "dt", "save_at": "at", "angle": "degrees", "eps": "epsilon", "path": "file"}
+SYNONYMS = {
+    "l": "K",
+    "t_end": "end",
+    "tau": "dt",
+    "save_at": "at",
+    "angle": "degrees",
+    "eps": "epsilon",
+    "path": "file",
+}
 
 
 T = TypeVar("T", bound=Table)
@@ -242,7 +256,9 @@ def validate(kind: type[T], data: dict[str, Any]) -> T:
 
 
 def _explain(fault: Any, several_walls: bool) -> str:
-    path = [part for k, part in enumerate(fault["loc"]) if isinstance(part, str) or (k == 1 and several_walls)]
+    path = [
+        part for k, part in enumerate(fault["loc"]) if isinstance(part, str) or (k == 1 and several_walls)
+    ]
     key, value = ".".join(map(str, path)), fault["input"]
     if fault["type"] == "missing":
         return f"{key} is missing."
@@ -252,7 +268,9 @@ def _explain(fault: Any, several_walls: bool) -> str:
         homes = [name for name, table in TABLES.items() if word in table.model_fields]
         hint = _checks.suggestion(SYNONYMS.get(word.lower(), word), known)
         if homes and not hint:
-            hint = f" It belongs {f'under [{homes[0]}]' if homes[0] else 'at the top, before the first table'}."
+            hint = (
+                f" It belongs {f'under [{homes[0]}]' if homes[0] else 'at the top, before the first table'}."
+            )
         return f"{key} is not a known key.{hint} Known here: {', '.join(known)}."
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if isinstance(value, dict) and fault["type"] == "value_error":

@@ -2,10 +2,14 @@
 
 import logging
 
+from femkllm._machine import available_memory
+from femkllm.errors import SolverError
 from femkllm.linalg.saddle import SaddlePoint, Solver
 
 SOLVERS = ("auto", "direct", "superlu", "iterative")
 TINY = 3000  # unknowns up to which loading the compiled kernels would take longer than a typical run
+MEMORY_SHARE = 0.6  # of the available memory that "auto" lets a factorisation take
+MOST_FLOPS_AN_UNKNOWN = 1e7  # beyond which one factorisation takes as long as some fifty iterative solves
 
 logger = logging.getLogger("femkllm")
 
@@ -20,7 +24,21 @@ def choose_solver(name: str, saddle: SaddlePoint) -> Solver:
     if takes_superlu(name, len(saddle.nodes)):
         from femkllm.linalg.superlu import SuperLU
 
+        logger.debug("Using SuperLU for %d unknowns.", len(saddle.nodes))
         return SuperLU()
-    from femkllm.linalg.direct import Direct
+    if name != "iterative":
+        from femkllm.linalg.direct import Direct
 
-    return Direct(saddle)
+        direct, available = Direct(saddle), available_memory()
+        fits = direct.peak_bytes <= (MEMORY_SHARE if name == "auto" else 1) * available
+        quick = name == "direct" or direct.flops <= MOST_FLOPS_AN_UNKNOWN * len(saddle.nodes)
+        costs = f"{direct.peak_bytes / 2**30:.2g} GiB of the {available / 2**30:.3g} available and {direct.flops:.1e} operations"
+        if fits and quick:
+            logger.info("Using the direct solver: factoring takes %s.", costs)
+            return direct
+        if name == "direct":
+            raise SolverError(f"Factoring would take {costs}. Use solver='iterative', or a coarser mesh.")
+        logger.info("Using the iterative solver: factoring would take %s.", costs)
+    from femkllm.linalg.iterative import Iterative
+
+    return Iterative()

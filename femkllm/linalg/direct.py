@@ -28,7 +28,7 @@ class Direct:
 
     def __init__(self, saddle: SaddlePoint, *, threads: int | None = None) -> None:
         with announcing_compilation():
-            self.tree = tree = analyse(saddle.matrix, saddle.nodes)
+            tree = analyse(saddle.matrix, saddle.nodes)
             self.factor_bytes = 8 * int(tree.entries.sum())
             threads = threads or min(thread_count(), max(1, int(tree.entries.sum()) // ENTRIES_A_THREAD))
             self.schedule = Schedule(tree.parent, tree.entries, threads)
@@ -54,6 +54,7 @@ class Direct:
             fronts.UPDATE_SLOT: update_slots,
         }.items():
             self.table[:, column] = values
+        self.flops = float(tree.flops.sum(dtype=float))
         self.peak_bytes = self.factor_bytes + 8 * (self.update_space + threads * int(height.max()) ** 2)
 
     def factor(self, saddle: SaddlePoint) -> "DirectFactor":
@@ -85,6 +86,8 @@ class Direct:
 
 
 class DirectFactor:
+    iterations = 0
+
     def __init__(self, analysis: Direct, tiles: Floats) -> None:
         self._schedule = analysis.schedule
         middle = _aligned(int(analysis.table[:, fronts.WIDTH].sum()))

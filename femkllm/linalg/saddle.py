@@ -11,7 +11,9 @@ from scipy import sparse
 from femkllm._types import Floats, Ints, Sparse
 from femkllm.errors import SolverError
 
-RESIDUAL_LIMIT = 1e-8
+RESIDUAL_LIMIT = 1e-8  # of a factorisation
+TOLERANCE = 1e-10  # of an iterative solve
+MOST_ITERATIONS = 2000
 
 
 @dataclass(eq=False)
@@ -20,14 +22,14 @@ class SaddlePoint:
 
     The first block has one unknown a node, in order; `second_nodes` are the nodes of the other unknowns.
     `preconditioner` returns two positive definite matrices, of the sizes of H and C, whose block
-    diagonal is close to the absolute value of the whole.
+    diagonal is close to the absolute value of the whole, and a vector that is smooth for the second.
     """
 
     H: Sparse
     B: Sparse
     C: Sparse
     second_nodes: Ints
-    preconditioner: Callable[[], tuple[Sparse, Sparse]]
+    preconditioner: Callable[[], tuple[Sparse, Sparse, Floats]]
 
     @cached_property
     def nodes(self) -> Ints:
@@ -47,8 +49,8 @@ class SaddlePoint:
 class Factor(Protocol):
     """A matrix made ready for many solves."""
 
-    @property
-    def nbytes(self) -> int: ...
+    nbytes: int
+    iterations: int  # of the last solve
 
     def solve(self, rhs: Floats, guess: Floats) -> Floats:
         """Return the solution. Only iterative solvers look at `guess`."""
@@ -60,6 +62,13 @@ class Solver(Protocol):
     name: str
 
     def factor(self, saddle: SaddlePoint) -> Factor: ...
+
+
+def not_converged(iterations: int, residual: float) -> SolverError:
+    return SolverError(
+        f"The iterative solver did not converge: after {iterations} iterations the relative residual is "
+        f"{residual:.1e}, not {TOLERANCE:.0e}. Use a smaller step, a mesh without slivers, or solver='direct' on one process."
+    )
 
 
 def check_residual(saddle: SaddlePoint, factor: Factor) -> None:

@@ -9,6 +9,8 @@ from femkllm.linalg.saddle import SaddlePoint, check_residual
 
 
 class SuperLUFactor:
+    iterations = 0
+
     def __init__(self, saddle: SaddlePoint) -> None:
         # Pivoting compares entries of different units, which means something only after scaling.
         self._scales = saddle.scales()

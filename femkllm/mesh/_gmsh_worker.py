@@ -16,7 +16,9 @@ def add_round_shape(geometry: Any, shape: dict[str, Any]) -> None:
         (body,) = geometry.boolean_difference(body, geometry.add_disk([0.0, 0.0], hole))
     geometry.synchronize()
     # pygmsh has no handle on the boundary of a solid, so the names go through gmsh itself.
-    sides = sorted(gmsh.model.getBoundary(body.dim_tags, oriented=False), key=lambda side: -gmsh.model.occ.getMass(*side))
+    sides = sorted(
+        gmsh.model.getBoundary(body.dim_tags, oriented=False), key=lambda side: -gmsh.model.occ.getMass(*side)
+    )
     for name, (_, tag) in zip(("outer", "inner"), sides, strict=False):
         gmsh.model.addPhysicalGroup(dim - 1, [tag], name=name)
     geometry.add_physical(body, "domain")

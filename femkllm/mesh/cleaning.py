@@ -63,7 +63,8 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
         cells=cells,
         boundary_facets=np.searchsorted(used, boundary.facets),
         boundaries={
-            name: np.searchsorted(used, facets) for name, facets in _boundaries(raw, boundary.facets, repairs).items()
+            name: np.searchsorted(used, facets)
+            for name, facets in _boundaries(raw, boundary.facets, repairs).items()
         },
         original_nodes=np.where(used < len(raw.points), used, -1),
         repairs=repairs,
@@ -115,7 +116,9 @@ def _coordinates(points: Floats, bulk: list[Block], repairs: list[str]) -> Float
         return points
     axes = _plane_axes(points[used])
     if not np.array_equal(axes, np.eye(3)[:2]):
-        repairs.append(f"flattened the mesh into its plane: x is along {position(axes[0])}, y along {position(axes[1])}")
+        repairs.append(
+            f"flattened the mesh into its plane: x is along {position(axes[0])}, y along {position(axes[1])}"
+        )
     return np.einsum("nd,kd->nk", points, axes)
 
 
@@ -168,7 +171,9 @@ def _renumbered(raw: RawMesh, target: Ints) -> RawMesh:
     def moved(blocks: list[Block]) -> list[Block]:
         return [replace(block, corners=target.take(block.corners, mode="clip")) for block in blocks]
 
-    return RawMesh(raw.points, moved(raw.blocks), {name: moved(blocks) for name, blocks in raw.groups.items()})
+    return RawMesh(
+        raw.points, moved(raw.blocks), {name: moved(blocks) for name, blocks in raw.groups.items()}
+    )
 
 
 def _boundaries(raw: RawMesh, boundary: Ints, repairs: list[str]) -> dict[str, Ints]:

@@ -29,7 +29,9 @@ def refine(mesh: CleanMesh) -> CleanMesh:
 
     def children(simplices: Ints) -> Ints:
         corners = simplices.shape[1]
-        nodes = np.hstack([simplices, size + np.searchsorted(edges, edge_keys(simplices)).reshape(len(simplices), -1)])
+        nodes = np.hstack(
+            [simplices, size + np.searchsorted(edges, edge_keys(simplices)).reshape(len(simplices), -1)]
+        )
         outer = nodes[:, CHILDREN[corners]]
         return (np.hstack([outer, _inner(points, nodes)]) if corners == 4 else outer).reshape(-1, corners)
 

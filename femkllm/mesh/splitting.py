@@ -56,7 +56,9 @@ def _worst_share(points: Floats, pieces: Ints, real: Bools) -> Floats:
 
 def _split_polygons(points: Floats, polygons: Ints) -> Ints:
     corners = polygons.shape[1]
-    fans = np.array([_fans(polygons, np.full(len(polygons), k)) for k in range(2 if corners == 4 else corners)])
+    fans = np.array(
+        [_fans(polygons, np.full(len(polygons), k)) for k in range(2 if corners == 4 else corners)]
+    )
     # Rounding makes equally good fans tie, so that a regular grid is cut one way throughout.
     shares = np.round([_worst_share(points, fan, _distinct(fan)) for fan in fans], 9)
     _refuse_flat(polygons, shares.max(axis=0))

@@ -6,13 +6,15 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.transforms import ScaledTranslation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from femkllm._types import Floats, Ints
-from femkllm.mesh import Mesh
+from femkllm.mesh import Mesh, topology
 from femkllm.state import State
 
 COLORMAP = "RdBu_r"
+BAND = 0.016  # the width of the wall's band, over that of the mesh
 
 
 def colors(low: float, high: float) -> ScalarMappable:
@@ -26,8 +28,12 @@ def draw_state(figure: Any, mesh: Mesh, wall_facets: Ints, state: State, scale: 
     if mesh.dim == 2:
         axes = figure.add_subplot()
         draw_field(axes, mesh.points, mesh.cells, state.phi, scale)
-        draw_wall(axes, mesh.points[state.wall_nodes], wall_facets, state.psi, scale)
-        axes.set(xlabel="x", ylabel="y", title=f"φ{', and ψ on the wall,' if len(wall_facets) else ''} at t = {state.t:.4g}")
+        draw_wall(axes, mesh, state.wall_nodes[wall_facets], state.phi, scale)
+        axes.set(
+            xlabel="x",
+            ylabel="y",
+            title=f"φ{', and ψ on the wall,' if len(wall_facets) else ''} at t = {state.t:.4g}",
+        )
     else:
         surface = figure.add_subplot(2, 1, 1, projection="3d")
         _draw_surface(surface, mesh, state.phi, scale)
@@ -35,33 +41,73 @@ def draw_state(figure: Any, mesh: Mesh, wall_facets: Ints, state: State, scale: 
         axes = figure.add_subplot(2, 1, 2)
         _draw_cut(axes, mesh, state.phi, scale)
     width, height = np.abs(axes.dataLim.size)
-    wide = width > 1.5 * height and mesh.dim == 2
-    bar = axes.inset_axes((0.2, -0.22 * width / height * 0.6, 0.6, 0.025 * width / height) if wide else (1.04, 0, 0.035 * max(1, height / width), 1))
-    figure.colorbar(scale, cax=bar, orientation="horizontal" if wide else "vertical")
+    if width > 1.5 * height and mesh.dim == 2:
+        below_label = axes.transAxes + ScaledTranslation(0, -0.6, figure.dpi_scale_trans)
+        thickness = 0.025 * width / height
+        bar = axes.inset_axes((0.2, -thickness, 0.6, thickness), transform=below_label)
+        figure.colorbar(scale, cax=bar, orientation="horizontal")
+    else:
+        figure.colorbar(scale, cax=axes.inset_axes((1.04, 0, 0.035 * max(1, height / width), 1)))
 
 
 def draw_field(axes: Any, points: Floats, triangles: Ints, values: Floats, scale: ScalarMappable) -> None:
-    axes.tripcolor(*points.T, values, triangles=triangles, shading="gouraud", cmap=scale.cmap, norm=scale.norm, rasterized=True)
+    axes.tripcolor(
+        *points.T,
+        values,
+        triangles=triangles,
+        shading="gouraud",
+        cmap=scale.cmap,
+        norm=scale.norm,
+        rasterized=True,
+    )
     axes.set_aspect("equal")
-    axes.margins(0.025)
+    axes.margins(0.005)
     axes.spines[:].set_visible(False)
 
 
-def draw_wall(axes: Any, points: Floats, facets: Ints, values: Floats, scale: ScalarMappable) -> None:
-    """Draw the wall as a band with a dark outline, so that ψ can be told from the φ beside it."""
-    if len(facets):
-        for width, color in ((6.5, "0.15"), (5.0, scale.to_rgba(values[facets].mean(axis=1)))):
-            axes.add_collection(LineCollection(points[facets], colors=color, linewidths=width, capstyle="round", clip_on=False))
+def draw_wall(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: ScalarMappable) -> None:
+    """Draw the trace of `values` as an outlined band just outside the given facets."""
+    if not len(facets):
+        return
+    # Going round each triangle counter-clockwise leaves the outside on the right.
+    nearby = mesh.cells[np.isin(mesh.cells, facets).sum(axis=1) >= 2]
+    sides = topology.oriented(mesh.points, nearby)[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)
+    nodes, sides = topology.renumber(sides[topology.contained(sides, facets)])
+    points = mesh.points[nodes]
+    tangents = points[sides[:, 1]] - points[sides[:, 0]]
+    outward = tangents[:, ::-1] * [1, -1] / np.linalg.norm(tangents, axis=1, keepdims=True)
+    normals = np.zeros_like(points)
+    np.add.at(normals, sides, outward[:, None])
+    normals /= np.bincount(sides.ravel())[:, None]
+    mitres = normals / np.maximum((normals**2).sum(axis=1, keepdims=True), 0.25)
+    unit = BAND * np.ptp(mesh.points, axis=0).max()
+    band = np.concatenate([points + 0.3 * unit * mitres, points + 1.3 * unit * mitres])
+    corners = np.hstack([sides, sides + len(nodes)])
+    draw_field(
+        axes, band, corners[:, [(0, 1, 3), (0, 3, 2)]].reshape(-1, 3), np.tile(values[nodes], 2), scale
+    )
+    axes.add_collection(LineCollection(band[corners.reshape(-1, 2)], colors="0.2", linewidths=0.4))
 
 
 def _draw_surface(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) -> None:
     corners = mesh.points[mesh.boundary_facets]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = np.abs(normals @ [0.3, -0.55, 0.78]) / np.linalg.norm(normals, axis=1)
-    shades = scale.to_rgba(values[mesh.boundary_facets].mean(axis=1))[:, :3] * (0.7 + 0.3 * light[:, None]).clip(0, 1)
-    axes.add_collection3d(Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.3, rasterized=True))
+    shades = scale.to_rgba(values[mesh.boundary_facets].mean(axis=1))[:, :3] * (
+        0.7 + 0.3 * light[:, None]
+    ).clip(0, 1)
+    axes.add_collection3d(
+        Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.3, rasterized=True)
+    )
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]), xlabel="x", ylabel="y", zlabel="z")
+    axes.set(
+        xlim=(low[0], high[0]),
+        ylim=(low[1], high[1]),
+        zlim=(low[2], high[2]),
+        xlabel="x",
+        ylabel="y",
+        zlabel="z",
+    )
     axes.set_box_aspect(high - low)
     axes.locator_params(nbins=3)
     axes.grid(False)

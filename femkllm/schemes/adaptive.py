@@ -2,27 +2,31 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import numpy as np
 
 from femkllm import _checks
 from femkllm.energy import MAX, MINUS_MIN
 from femkllm.errors import InputError, SolverError
+from femkllm.potentials import BasePotential
 from femkllm.schemes.base import NotFinite, Scheme, Stepper
 from femkllm.schemes.bdf2 import STABILISATION, bdf2_step, coefficient
 from femkllm.system import Level, System
 
 RUNG = 4  # the ratio between the BDF coefficients that may occur: each new one costs a factorisation
 CLIMB_BELOW = 0.8  # the error, over the tolerance, that must be expected on the next rung to go up
-FIRST_CHANGE = 10  # the first step has no predictor; it may change φ by this many tolerances
+PREDICTOR_ERROR = 4  # how many tolerances φ may lie from its prediction
+FIRST_CHANGE = 3  # the first step has no predictor; it may change φ by that many times more
 SMALLEST_SCALE = 1e-4  # of φ, for fields that are nearly uniform
 MOST_HALVINGS = 12  # of the worst-case stabilisation
+GRID = 1024  # to whose reciprocal the range of φ is rounded
 MOST_ATTEMPTS = 60
 
 
 @dataclass(frozen=True)
 class AdaptiveBDF2(Scheme):
-    """`BDF2` with steps that keep φⁿ⁺¹ within `tol` of its linear prediction φ*.
+    """`BDF2` with steps that keep φⁿ⁺¹ within 4 `tol` of its linear prediction φ*.
 
     The distance is the root mean square, over the bulk and over each wall, relative to half the widest
     range that φ has had. It is O(dt²), as is the error of the whole run, which so is proportional to `tol`.
@@ -56,6 +60,9 @@ class _AdaptiveStepper(Stepper):
         self.wait = 0  # steps until the next climb
         self.patience = 2  # the wait after a change of rung; it doubles when a climb fails
         self.climbed = False
+        self._affordable = [
+            lru_cache(64)(partial(_affordable_halvings, part.density.potential)) for part in system.parts
+        ]
 
     def advance(self, level: Level, t_end: float) -> Level:
         self._follow_values(level)
@@ -92,8 +99,10 @@ class _AdaptiveStepper(Stepper):
 
     def _first_rung(self, level: Level) -> int:
         rate = self.system.rms(self.system.rate(level))
-        change = FIRST_CHANGE * self.tol * self.scale
-        return min(self.top_rung, self._rung_below(change / max(rate, change / (self.unit * math.sqrt(self.tol)))))
+        change = FIRST_CHANGE * PREDICTOR_ERROR * self.tol * self.scale
+        return min(
+            self.top_rung, self._rung_below(change / max(rate, change / (self.unit * math.sqrt(self.tol))))
+        )
 
     def _attempt(self, level: Level, t_end: float, euler: bool) -> Level | None:
         """Take the step whose coefficient is on the current rung; return None if the result is not finite."""
@@ -117,7 +126,7 @@ class _AdaptiveStepper(Stepper):
 
     def _error(self, old: Level, new: Level) -> float:
         """Return the distance from the prediction, over what is allowed."""
-        allowed = self.tol * max(self.scale, _half_range(new))
+        allowed = PREDICTOR_ERROR * self.tol * max(self.scale, _half_range(new))
         if old.dt == 0:
             return self.system.rms(new.change) / (FIRST_CHANGE * allowed)
         return self.system.rms(new.change - new.dt / old.dt * old.change) / allowed
@@ -155,14 +164,18 @@ class _AdaptiveStepper(Stepper):
     def _follow_values(self, level: Level) -> None:
         """Stabilise for the curvature of the values that occur, rounded up to the worst case over 2ᵏ."""
         self.scale = max(self.scale, _half_range(level))
-        for k, (part, measures) in enumerate(zip(self.system.parts, level.measures, strict=True)):
-            potential = part.density.potential
-            needed = np.abs(potential.curvatures(-measures[MINUS_MIN], measures[MAX])).max(initial=0.0)
-            spare = max(potential.max_curvature / max(needed, 1e-300), 1.0)
-            halvings = min(int(math.log2(min(spare, 1e9))), self.fewest_halvings)
+        for k, measures in enumerate(level.measures.tolist()):
+            # Rounding the range outward lets one look at the potential serve for many steps.
+            low, high = -math.ceil(measures[MINUS_MIN] * GRID) / GRID, math.ceil(measures[MAX] * GRID) / GRID
+            halvings = min(self._affordable[k](low, high), self.fewest_halvings)
             # Less stabilisation costs new factorisations, so it must be much less.
             if halvings < self.halvings[k] or halvings > self.halvings[k] + 1:
                 self.halvings[k] = halvings
+
+
+def _affordable_halvings(potential: BasePotential, low: float, high: float) -> int:
+    needed = np.abs(potential.curvatures(low, high)).max(initial=1e-300)
+    return int(math.log2(min(max(potential.max_curvature / needed, 1.0), 2.0**MOST_HALVINGS)))
 
 
 def _half_range(level: Level) -> float:

@@ -44,7 +44,9 @@ class Stepper(ABC):
         for name in (*self.remembered, "rejected"):
             setattr(self, name, memory[name])
 
-    def level_after(self, old: Level, t: float, dt: float, change: Floats, solution: Floats, dissipation: float) -> Level:
+    def level_after(
+        self, old: Level, t: float, dt: float, change: Floats, solution: Floats, dissipation: float
+    ) -> Level:
         phi = old.phi + change
         level = Level(t, dt, phi, change, solution, dissipation, *self.system.evaluate(phi))
         if not math.isfinite(level.energy):

@@ -54,9 +54,6 @@ class Region:
 def selection(indices: Ints, size: int) -> Sparse:
     """Return the matrix that takes a vector v of length `size` to v[indices]."""
     rows = np.arange(len(indices) + 1, dtype=np.int32)
-    return sparse.csr_array((np.ones(len(indices)), indices.astype(np.int32), rows), shape=(len(indices), size))
-
-
-def dot(a: Floats, b: Floats) -> float:
-    """Return aᵀb without BLAS, whose threads would spin between the steps and whose sums depend on them."""
-    return float(np.einsum("i,i", a, b))
+    return sparse.csr_array(
+        (np.ones(len(indices)), indices.astype(np.int32), rows), shape=(len(indices), size)
+    )

@@ -1,0 +1,56 @@
+"""Solve the named problems and save the results: `cases.py FILE NAME...`, with or without mpiexec."""
+
+import math
+import sys
+import warnings
+
+import numpy as np
+
+import femkllm as fk
+from femkllm._world import current_world
+
+
+def problem(name):
+    kind, _, K = name.partition(":")
+    dim = 3 if kind == "box" else 2
+    mesh = fk.Mesh.box((2, 1, 1), (10, 5, 5)) if dim == 3 else fk.Mesh.rectangle((2, 1), (30, 14))
+    space, scheme, t_end = fk.FEM(mesh), fk.StabilizedEuler(1e-3), 0.02
+    # The mesh is cut across x, so only the first process touches the left side.
+    wall = fk.KLLM(K=float(K or 1), delta=0.15, kappa=0.7, beta=1.5, on="left")
+    source = None
+    if kind == "adaptive":
+        scheme = fk.AdaptiveBDF2(1e-3)
+    elif kind == "slab":
+        space, scheme = fk.FEM(mesh, mass="consistent", periodic=("x",)), fk.BDF2(1e-3)
+        wall = [fk.KLLM(K=math.inf, delta=0.1, on="top"), fk.AllenCahn(rate=3, delta=0.2, on="bottom")]
+    elif kind == "forced":
+        wall = [
+            fk.KLLM(K=1e-9, delta=0.1, on="right", source=lambda x, t: x[1]),
+            fk.ContactAngle(60, on="bottom"),
+        ]
+
+        def source(x, t):
+            return np.sin(x[0] + t)
+
+    start = np.random.default_rng(1).uniform(-1, 1, len(mesh.points))
+    return fk.solve(
+        fk.Model(epsilon=0.1, wall=wall, source=source),
+        space,
+        start,
+        t_end=t_end,
+        scheme=scheme,
+        save_at=[0, 0.0105],
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fk.FemkllmWarning)
+    arrays = {}
+    for name in sys.argv[2:]:
+        result = problem(name)
+        arrays |= {f"{name} {key}": values for key, values in result.history.items()}
+        for k, state in enumerate([*result.snapshots, result]):
+            arrays |= {f"{name} {key} {k}": getattr(state, key) for key in ("phi", "mu", "psi", "mu_surface")}
+        arrays[f"iterations {name}"] = result.stats["iterations"] / result.stats["linear_solves"]
+    if current_world().rank == current_world().size - 1:  # Every process has the whole result.
+        np.savez(sys.argv[1], **arrays)
