@@ -87,9 +87,7 @@ def boundary_names(name: str, value: Any) -> str | tuple[str, ...] | None:
         return None if value is None else str(value)
     names = sequence(name, value)
     if not names or not all(isinstance(item, str | numbers.Integral) for item in names):
-        raise InputError(
-            f"{name} must be a boundary's name, a list of names, or None for all, not {value!r}."
-        )
+        raise InputError(f"{name} must be a boundary's name, a list of names, or None for all, not {value!r}.")
     return tuple(map(str, names))
 
 

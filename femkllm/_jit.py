@@ -31,9 +31,7 @@ class _Announcer(event.Listener):
     def on_start(self, event: Any) -> None:
         if not self.announced:
             self.announced = True
-            logger.warning(
-                "Compiling the solver for this machine. This takes some seconds, the first time only."
-            )
+            logger.warning("Compiling the solver for this machine. This takes some seconds, the first time only.")
 
     def on_end(self, event: Any) -> None:
         pass

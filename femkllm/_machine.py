@@ -18,9 +18,7 @@ def thread_count() -> int:
     """Return the cores that the process may run on, capped by the usual environment variables."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # OpenMP allows a list, one count for each level of nesting.
-    values = {
-        name: os.environ.get(name, "").split(",")[0].strip() for name in THREAD_LIMITS + BLAS_THREAD_LIMITS
-    }
+    values = {name: os.environ.get(name, "").split(",")[0].strip() for name in THREAD_LIMITS + BLAS_THREAD_LIMITS}
     limits = {name: int(value) for name, value in values.items() if value.isdecimal() and int(value) > 0}
     return limits.get("FEMKLLM_NUM_THREADS") or min([cores, *limits.values()])
 

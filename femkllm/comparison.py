@@ -72,19 +72,12 @@ def compare(
     refinements = _checks.count("refinements", refinements, least=0)
     refuse_oversized_mesh(f"refinements = {refinements}", len(space.points) * 4 ** min(refinements, 100))
     if refinements and not (callable(initial) or np.isscalar(initial)):
-        raise InputError(
-            "To refine, the initial φ must be a function or a formula: values at nodes fit one grid only."
-        )
+        raise InputError("To refine, the initial φ must be a function or a formula: values at nodes fit one grid only.")
     times = np.linspace(0, _checks.positive("t_end", t_end), SAMPLES)
     mass = ("consistent" if refinements else "lumped") if mass is None else mass
 
     def both(grid: FDM, save_at: Any) -> list[Result]:
-        options: dict[str, Any] = {
-            "scheme": scheme,
-            "solver": solver,
-            "save_at": save_at,
-            "progress": progress,
-        }
+        options: dict[str, Any] = {"scheme": scheme, "solver": solver, "save_at": save_at, "progress": progress}
         backends = grid, FEM(grid.mesh, mass=mass, periodic=grid.periodic)
         return [solve(model, backend, initial, t_end=t_end, **options) for backend in backends]
 
@@ -93,16 +86,13 @@ def compare(
         return {"phi": l2_norm(grid, gap), "psi": float(np.linalg.norm(on_walls))}
 
     fdm, fem = both(space, times)
-    differences = _columns(
-        [distances(space, a.phi - b.phi) for a, b in zip(fdm.snapshots, fem.snapshots, strict=True)]
-    )
+    differences = _columns([distances(space, a.phi - b.phi) for a, b in zip(fdm.snapshots, fem.snapshots, strict=True)])
     for name in ("energy", "mass", "mass_bulk", "mass_surface"):
         first, second = (np.interp(times, result.history["t"], result.history[name]) for result in (fdm, fem))
         differences[name] = np.abs(first - second)
 
     grids = [
-        FDM(space.size, [n * 2**k for n in space.cells], periodic=space.periodic)
-        for k in range(1, refinements + 1)
+        FDM(space.size, [n * 2**k for n in space.cells], periodic=space.periodic) for k in range(1, refinements + 1)
     ]
     pairs = [[fdm, fem], *(both(grid, ()) for grid in grids)]
     final = _columns([distances(a.space, a.phi - b.phi) for a, b in pairs])

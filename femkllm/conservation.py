@@ -19,12 +19,7 @@ class Conservation:
     """
 
     def __init__(
-        self,
-        B: Sparse,
-        rests: list[Floats],
-        places: list[Ints | slice],
-        total: Callable[[Floats], Floats],
-        fused: bool,
+        self, B: Sparse, rests: list[Floats], places: list[Ints | slice], total: Callable[[Floats], Floats], fused: bool
     ) -> None:
         self._B, self._rests, self._places, self._total = B, np.array(rests), places, total
         response = total(np.array([[(B.T @ rest)[where].sum() for where in places] for rest in rests]))
@@ -52,9 +47,7 @@ class Conservation:
         *defects, work = self._total(sums).tolist()
         for row, where in zip(self._corrector, self._places, strict=True):
             shift = sum(map(float.__mul__, row, defects))
-            if abs(shift) > DEFECT_LIMIT and abs(shift) ** 2 > DEFECT_LIMIT**2 * self._mean_square(
-                solution[:n]
-            ):
+            if abs(shift) > DEFECT_LIMIT and abs(shift) ** 2 > DEFECT_LIMIT**2 * self._mean_square(solution[:n]):
                 raise SolverError(
                     f"The step to t = {t:g} lost {abs(shift):.1e} of the mass to rounding, so it is not accurate. "
                     "Use a smaller step."

@@ -23,20 +23,18 @@ from femkllm.system import System
 class DistributedSystem(System):
     def __init__(self, model: Model, space: Space, world: World) -> None:
         if len(space.mesh.cells) < world.size:
-            raise InputError(
-                f"{len(space.mesh.cells)} cells cannot be shared among {world.size} processes. Use fewer."
-            )
+            raise InputError(f"{len(space.mesh.cells)} cells cannot be shared among {world.size} processes. Use fewer.")
         self.world, self._comm = world, MPI.COMM_WORLD
-        super().__init__(model, space, "auto")
-        self.solver_name = Krylov.name
+        super().__init__(model, space, Krylov.name)
         layout, dofs = self.layout, self.parts[0].region.dofs
-        indices = [dofs, layout.size + dofs]
-        for wall, part in zip(layout.walls, self.parts[1:], strict=True):
-            if wall.dynamics.potential.own:
-                indices.append(
-                    layout.size + wall.first_unknown + np.searchsorted(wall.dofs, part.region.dofs)
-                )
-        self._numbering = Numbering(np.concatenate(indices), layout.size + layout.w_size, self._comm)
+        own = [
+            wall.first_unknown + np.searchsorted(wall.dofs, part.region.dofs)
+            for wall, part in zip(layout.walls, self.parts[1:], strict=True)
+            if wall.dynamics.potential.own
+        ]
+        w = np.concatenate([dofs, *own])
+        self._blocks = Numbering(dofs, layout.size, self._comm), Numbering(w, layout.w_size, self._comm)
+        self._numbering = Numbering(np.concatenate([dofs, layout.size + w]), layout.size + layout.w_size, self._comm)
 
     def _regions(self, space: Space) -> list[Region]:
         mesh = space.mesh
@@ -50,7 +48,7 @@ class DistributedSystem(System):
         return [space._region(simplices) for simplices in (cells, *facets)]
 
     def _make_solver(self, saddle: SaddlePoint) -> Solver:
-        return Krylov(self._numbering, self.layout.size)
+        return Krylov(self._numbering, self._blocks)
 
     # A user's function may fail on one process alone.
 
@@ -74,12 +72,10 @@ class DistributedSystem(System):
         return self._numbering.local(self._numbering.vector(integrals, add=True))
 
     def gather(self, values: Floats) -> Floats:
-        whole = self._numbering.whole(np.pad(values, (0, len(self._numbering.indices) - len(values))))
-        return whole[: self.layout.size].copy() if len(values) == self.size else whole
+        return (self._blocks[0] if len(values) == self.size else self._numbering).whole(values)
 
     def scatter(self, whole: Floats) -> Floats:
-        indices = self._numbering.indices
-        return whole[indices[: self.size] if len(whole) == self.layout.size else indices]
+        return whole[(self._blocks[0] if len(whole) == self.layout.size else self._numbering).indices]
 
 
 def share_of_cells(mesh: Mesh, rank: int, processes: int) -> Ints:

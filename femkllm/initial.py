@@ -100,7 +100,5 @@ def _chemical_potentials(system: System, gradient: Floats) -> Floats:
         size, previous = inner(descent, residual), size
         direction = descent + size / previous * direction
     else:
-        warn(
-            "The chemical potentials on the wall at t = 0 did not converge. Later times do not depend on them."
-        )
+        warn("The chemical potentials on the wall at t = 0 did not converge. Later times do not depend on them.")
     return w

@@ -65,9 +65,7 @@ class Polynomial(_BuiltIn):
         self._check(_checks.reals, "coefficients")
         self._check(_checks.reals, "interval", length=2)
         if not self.coefficients:
-            raise InputError(
-                "coefficients is empty. List them by ascending power; [0] is the zero potential."
-            )
+            raise InputError("coefficients is empty. List them by ascending power; [0] is the zero potential.")
         low, high = self.interval
         if not low < high:
             raise InputError(f"interval must go from a lower to a higher value, not from {low} to {high}.")
@@ -78,7 +76,7 @@ class Polynomial(_BuiltIn):
     @cached_property
     def derivatives(self) -> tuple[Floats, ...]:
         """The coefficients of F, F' and F''."""
-        return tuple(polynomial.polyder(self.coefficients, order) for order in range(3))
+        return tuple(polynomial.polyder(self.coefficients, order).astype(float) for order in range(3))
 
     @property
     def span(self) -> tuple[float, float]:
@@ -118,9 +116,7 @@ class FloryHuggins(_BuiltIn):
         self._check(_checks.non_negative, "theta")
         self._check(_checks.positive, "zeta")
         if self.zeta >= 0.5:
-            raise InputError(
-                f"zeta must be less than 0.5, not {self.zeta}. It is meant to be small, like 0.005."
-            )
+            raise InputError(f"zeta must be less than 0.5, not {self.zeta}. It is meant to be small, like 0.005.")
         object.__setattr__(self, "max_curvature", 1 / self.zeta + 1 / (1 - self.zeta) - 2 * self.theta)
 
     @property
@@ -161,9 +157,7 @@ class Potential(BasePotential):
         u, step = np.linspace(-1.4567, 1.4789, 62), 1e-6
         try:
             with np.errstate(all="ignore"):
-                (below, _), (value, slope), (above, _) = (
-                    self.evaluate(u + shift) for shift in (-step, 0, step)
-                )
+                (below, _), (value, slope), (above, _) = (self.evaluate(u + shift) for shift in (-step, 0, step))
                 difference = (above - below) / (2 * step)
                 known = np.isfinite(difference) & np.isfinite(slope)
         except (TypeError, ValueError) as error:
@@ -172,9 +166,7 @@ class Potential(BasePotential):
                 "Use NumPy's functions, and np.where in place of `if`."
             ) from error
         if not known.any():
-            raise InputError(
-                "f or df is not finite anywhere between −1.4 and 1.4. Rescale φ to about that range."
-            )
+            raise InputError("f or df is not finite anywhere between −1.4 and 1.4. Rescale φ to about that range.")
         u, value, slope, difference = u[known], value[known], slope[known], difference[known]
         allowed = 1e-4 * (np.abs(difference) + np.median(np.abs(difference))) + 1e-9 * np.abs(value).max()
         worst = np.argmax(np.abs(slope - difference) - allowed)

@@ -60,12 +60,8 @@ class Simulation(Driver):
         if t_end is None and self._folder is not None:
             t_end = max(self._folder.plan.t_end, self.t)
         if folder is None and frames is not None:
-            raise InputError(
-                "frames are written to a folder: give `out`, or use save_at to keep states in memory."
-            )
-        plan = self._planned(
-            folder.plan if folder else Plan(), t_end, steady_rate, frames, checkpoint_seconds
-        )
+            raise InputError("frames are written to a folder: give `out`, or use save_at to keep states in memory.")
+        plan = self._planned(folder.plan if folder else Plan(), t_end, steady_rate, frames, checkpoint_seconds)
         times = listed_times("save_at", save_at, self, plan.t_end)
         plan.frame_times = sorted({*plan.frame_times, *times})
         given = _checks.sequence("callbacks", [callbacks] if callable(callbacks) else callbacks)
@@ -105,9 +101,7 @@ class Simulation(Driver):
         if steady_rate is not None:
             plan.steady_rate = _checks.non_negative("steady_rate", steady_rate)
         if checkpoint_seconds is not None:
-            plan.checkpoint_seconds = _checks.non_negative(
-                "checkpoint_seconds", checkpoint_seconds, infinite=True
-            )
+            plan.checkpoint_seconds = _checks.non_negative("checkpoint_seconds", checkpoint_seconds, infinite=True)
         if np.isscalar(frames):
             plan.frame_interval, plan.frame_times = _checks.positive("frames", frames), []
         elif frames is not None:
@@ -205,14 +199,7 @@ def load(folder: PathLike) -> Result:
         space = rebuild_space(header["space"], arrays)
         phi, wall_nodes = arrays["phi"][space._dof_of_node], arrays["wall_nodes"]
         return Result(
-            *(
-                header["simulation"]["t"],
-                phi,
-                arrays["mu"],
-                phi[wall_nodes],
-                arrays["mu_surface"],
-                wall_nodes,
-            ),
+            *(header["simulation"]["t"], phi, arrays["mu"], phi[wall_nodes], arrays["mu_surface"], wall_nodes),
             snapshots=StoredFrames(path, header["output"]["frames"], wall_nodes),
             history=dict(zip(header["columns"], arrays["history"].T.copy(), strict=True)),
             stats=header["simulation"]["stats"],

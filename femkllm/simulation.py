@@ -34,9 +34,7 @@ class Driver:
     def _set_up(self, model: Model, space: Space, scheme: Scheme, solver: str) -> None:
         _checks.instance("model", model, Model, "Model(epsilon=0.02)")
         _checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
-        _checks.instance(
-            "scheme", scheme, Scheme, "StabilizedEuler(dt=1e-5), BDF2(dt=1e-5) or AdaptiveBDF2()"
-        )
+        _checks.instance("scheme", scheme, Scheme, "StabilizedEuler(dt=1e-5), BDF2(dt=1e-5) or AdaptiveBDF2()")
         self.model, self.space, self.scheme = model, space, scheme
         self._system = _make_system(model, space, _checks.choice("solver", solver, SOLVERS))
         self._stepper = scheme._start(self._system)
@@ -89,9 +87,7 @@ class Driver:
     def _check_end(self, t_end: Any) -> float:
         end = _checks.non_negative("t_end", t_end)
         if not self._reached(self.t, by=end):
-            raise InputError(
-                f"t_end = {end:g} lies before the current time, {self.t:g}. Time only runs forward."
-            )
+            raise InputError(f"t_end = {end:g} lies before the current time, {self.t:g}. Time only runs forward.")
         self._stepper.check_span(end - self.t)
         return end
 
@@ -112,9 +108,7 @@ class Driver:
             self._advance(t_end)
 
     def _is_steady(self, rate: float) -> bool:
-        return (
-            rate > 0 and self._level.dt > 0 and self._system.rms(self._level.change) < rate * self._level.dt
-        )
+        return rate > 0 and self._level.dt > 0 and self._system.rms(self._level.change) < rate * self._level.dt
 
     def _state_at(self, t: float) -> State:
         """Return the state at a time in the last step. Linear interpolation keeps the mass and the order."""
@@ -157,9 +151,7 @@ class Driver:
         driver._set_up(model, space, scheme, numbers["solver"] if same else "auto")
         system = driver._system
         phi, change, solution = (system.scatter(arrays[name]) for name in ("phi", "change", "solution"))
-        level = Level(
-            numbers["t"], numbers["dt"], phi, change, solution, numbers["dissipation"], *system.evaluate(phi)
-        )
+        level = Level(numbers["t"], numbers["dt"], phi, change, solution, numbers["dissipation"], *system.evaluate(phi))
         driver._level = driver._previous = level
         driver._gathered(level)
         driver._stepper.restore(numbers["stepper"])

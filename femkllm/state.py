@@ -24,7 +24,9 @@ class State:
     wall_nodes: Ints
 
     def __repr__(self) -> str:
-        return f"<State at t = {self.t:g}: φ in [{self.phi.min():.4g}, {self.phi.max():.4g}] on {len(self.phi):,} nodes>"
+        return (
+            f"<State at t = {self.t:g}: φ in [{self.phi.min():.4g}, {self.phi.max():.4g}] on {len(self.phi):,} nodes>"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +72,7 @@ class Layout:
             count[wall.dofs] += 1
         dofs = self.space._dof_of_node
         on_wall = dofs[self.wall_nodes]
-        return State(
-            float(t), phi[dofs], w[dofs], phi[on_wall], total[on_wall] / count[on_wall], self.wall_nodes
-        )
+        return State(float(t), phi[dofs], w[dofs], phi[on_wall], total[on_wall] / count[on_wall], self.wall_nodes)
 
 
 def _name(wall: Wall) -> str:

@@ -7,9 +7,10 @@ A step from the base state φ_b, with the potentials linearised at φ*, solves f
 """
 
 import math
+import operator
 from collections import OrderedDict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from femkllm._types import Floats, Ints, Sparse
 from femkllm._world import World
 from femkllm.conservation import Conservation
 from femkllm.energy import ENERGY, FusedPart, Part
-from femkllm.linalg.choice import choose_solver, takes_superlu
+from femkllm.linalg.choice import choose_solver, is_compiled
 from femkllm.linalg.saddle import Factor, SaddlePoint, Solver
 from femkllm.linalg.vectors import dot
 from femkllm.model import Model
@@ -74,8 +75,8 @@ class System:
         (bulk, *surfaces), densities = self._regions(space), model.densities()
         self.size = len(bulk.dofs)
         names = ["the bulk", *(f"the wall {wall.name!r}" for wall in self.layout.walls)]
-        places = [slice(None), *(np.searchsorted(bulk.dofs, region.dofs) for region in surfaces)]
-        fused = not takes_superlu(solver, self.layout.size + self.layout.w_size)
+        places: list[Any] = [slice(None), *(np.searchsorted(bulk.dofs, region.dofs) for region in surfaces)]
+        fused = is_compiled(solver, self.layout.size + self.layout.w_size)
         self.parts = [
             (FusedPart if fused and FusedPart.fits(density, region) else Part)(name, density, region, where)
             for name, density, region, where in zip(names, densities, [bulk, *surfaces], places, strict=True)
@@ -88,9 +89,7 @@ class System:
         """Build B and L, and the conservation laws: the vectors z with Lz = 0, for which zᵀBφ is constant."""
         walls = list(zip(self.layout.walls, self.parts[1:], strict=True))
         everywhere = np.arange(self.size)
-        owned: list[Any] = [
-            part.where if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls
-        ]
+        owned: list[Any] = [part.where if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls]
         self.w_nodes: Ints = np.concatenate([everywhere, *owned])
         ends = np.cumsum([self.size, *map(len, owned)])
         w_size = len(self.w_nodes)
@@ -142,9 +141,7 @@ class System:
 
     def curvature_bounds(self) -> tuple[float, ...]:
         """Return max F''/ε, and max G''/δ for each wall: what stabilisation is measured against."""
-        return tuple(
-            part.density.weight * max(part.density.potential.max_curvature, 0) for part in self.parts
-        )
+        return tuple(part.density.weight * max(part.density.potential.max_curvature, 0) for part in self.parts)
 
     def energy_rose(self, old: Level, new: Level, rounding: float = 1e-10) -> bool:
         """Tell whether the energy rose by more than `rounding` times the size of the terms that make it up."""
@@ -290,4 +287,4 @@ def _congruent(outer: Sparse, inner: Sparse) -> Sparse:
 
 
 def _sum(matrices: list[Sparse]) -> Sparse:
-    return sum(matrices[1:], matrices[0]).tocsr()
+    return reduce(operator.add, matrices).tocsr()

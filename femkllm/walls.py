@@ -113,9 +113,7 @@ class KLLM(_SurfacePhase):
         self._check(_checks.non_negative, "mobility")
         self._check(_checks.positive, "beta")
         if self.mobility == 0 and math.isinf(self.K):
-            raise InputError(
-                "mobility = 0 with K = inf would freeze the wall. Give it a mobility, or a finite K."
-            )
+            raise InputError("mobility = 0 with K = inf would freeze the wall. Give it a mobility, or a finite K.")
 
     def dynamics(self, bulk_mobility: float, spacing: float) -> Dynamics:
         if self.K == 0:
@@ -170,7 +168,7 @@ class ContactAngle(Wall):
         low, high, tension = coexistence(bulk_potential)
         t = np.polynomial.Polynomial([-(low + high), 2]) / (high - low)
         energy = -tension * math.sin(math.radians(90 - self.degrees)) * (3 * t - t**3) / 4
-        return Density(0.0, 1.0, Polynomial(energy.coef.tolist(), (low, high)))
+        return Density(0.0, 1.0, Polynomial(energy.coef.astype(float).tolist(), (low, high)))
 
     def dynamics(self, bulk_mobility: float, spacing: float) -> Dynamics:
         return _relaxation(self.rate)
@@ -178,6 +176,4 @@ class ContactAngle(Wall):
 
 def _relaxation(rate: float) -> Dynamics:
     """Return ψ_t = −rate μ_Γ, which is μ_Γ = 0 for an infinite rate."""
-    return (
-        Dynamics(Mix(0, 0)) if math.isinf(rate) else Dynamics(Mix(0, 1), (Friction(Mix(0, 1), value=rate),))
-    )
+    return Dynamics(Mix(0, 0)) if math.isinf(rate) else Dynamics(Mix(0, 1), (Friction(Mix(0, 1), value=rate),))

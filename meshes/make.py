@@ -13,13 +13,9 @@ def dish(path: Path) -> None:
     """An ellipse with a round hole, whose boundaries are "rim" and "hole"."""
     with pygmsh.occ.Geometry() as geometry:
         geometry.characteristic_length_max = 0.016
-        (body,) = geometry.boolean_difference(
-            geometry.add_disk([0, 0], 0.8, 0.5), geometry.add_disk([0.3, 0.05], 0.15)
-        )
+        (body,) = geometry.boolean_difference(geometry.add_disk([0, 0], 0.8, 0.5), geometry.add_disk([0.3, 0.05], 0.15))
         geometry.synchronize()
-        curves = sorted(
-            gmsh.model.getBoundary(body.dim_tags, oriented=False), key=lambda c: gmsh.model.occ.getMass(*c)
-        )
+        curves = sorted(gmsh.model.getBoundary(body.dim_tags, oriented=False), key=lambda c: gmsh.model.occ.getMass(*c))
         for name, (_, tag) in zip(("hole", "rim"), curves, strict=True):
             gmsh.model.addPhysicalGroup(1, [tag], name=name)
         geometry.add_physical(body, "dish")  # Without a group for the surface, gmsh would save no triangles.
@@ -30,9 +26,7 @@ def dish(path: Path) -> None:
 def main(folder: Path) -> None:
     dish(folder / "dish.msh")
     fk.Mesh.disk(0.5, h=0.016).write(folder / "disk.msh")
-    squares = [
-        [(x, y), (x + 0.16, y), (x + 0.16, y + 0.16), (x, y + 0.16)] for x, y in ((0.2, 0.14), (0.62, 0.3))
-    ]
+    squares = [[(x, y), (x + 0.16, y), (x + 0.16, y + 0.16), (x, y + 0.16)] for x, y in ((0.2, 0.14), (0.62, 0.3))]
     fk.Mesh.polygon([(0, 0), (1, 0), (1, 0.6), (0, 0.6)], h=0.016, holes=squares).write(folder / "plate.msh")
     fk.Mesh.ball(0.5, h=0.06).write(folder / "ball.msh")
 

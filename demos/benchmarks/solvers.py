@@ -47,13 +47,8 @@ def with_scikit_fem(factorise):
 
         kind = skfem.MeshTri if points.shape[1] == 2 else skfem.MeshTet
         mesh = kind(points.T.copy(), cells.T.copy())
-        bulk, wall = (
-            skfem.Basis(mesh, mesh.elem(), intorder=1),
-            skfem.FacetBasis(mesh, mesh.elem(), intorder=1),
-        )
-        beltrami = skfem.BilinearForm(
-            lambda u, v, w: dot(grad(u), grad(v)) - dot(grad(u), w.n) * dot(grad(v), w.n)
-        )
+        bulk, wall = (skfem.Basis(mesh, mesh.elem(), intorder=1), skfem.FacetBasis(mesh, mesh.elem(), intorder=1))
+        beltrami = skfem.BilinearForm(lambda u, v, w: dot(grad(u), grad(v)) - dot(grad(u), w.n) * dot(grad(v), w.n))
         trace = sparse.eye_array(len(points), format="csr")[mesh.boundary_nodes()]
         A, M = sparse.csr_array(laplace.assemble(bulk)), sparse.diags_array(unit_load.assemble(bulk))
         A_wall = trace @ sparse.csr_array(beltrami.assemble(wall)) @ trace.T
@@ -105,9 +100,7 @@ def with_ngsolve(points, cells, phi):
         raw.AddElements(dim=rank, index=raw.AddRegion(name, dim=rank), data=rows.astype(np.int32), base=0)
     mesh = ng.Mesh(raw)
     corner_rules = {
-        shape: ng.IntegrationRule(
-            [tuple(row) for row in np.eye(rank + 1)[:, 1:]], [volume / (rank + 1)] * (rank + 1)
-        )
+        shape: ng.IntegrationRule([tuple(row) for row in np.eye(rank + 1)[:, 1:]], [volume / (rank + 1)] * (rank + 1))
         for shape, rank, volume in ((ng.SEGM, 1, 1), (ng.TRIG, 2, 1 / 2), (ng.TET, 3, 1 / 6))
     }
     lumped_dx, lumped_ds = ng.dx(intrules=corner_rules), ng.ds(intrules=corner_rules)
@@ -127,13 +120,9 @@ def with_ngsolve(points, cells, phi):
         inverse = form.Assemble().mat.Inverse(inverse="sparsecholesky")
         u, v = P1.TnT()
         stiffness = (
-            ng.BilinearForm(EPSILON * ng.grad(u) * ng.grad(v) * ng.dx + DELTA * along(u, v) * ng.ds)
-            .Assemble()
-            .mat
+            ng.BilinearForm(EPSILON * ng.grad(u) * ng.grad(v) * ng.dx + DELTA * along(u, v) * ng.ds).Assemble().mat
         )
-        weights = (
-            ng.LinearForm(v / EPSILON * lumped_dx + v / DELTA * lumped_ds).Assemble().vec.FV().NumPy().copy()
-        )
+        weights = ng.LinearForm(v / EPSILON * lumped_dx + v / DELTA * lumped_ds).Assemble().vec.FV().NumPy().copy()
     field, flux, rhs, solution = (ng.GridFunction(space).vec for space in (P1, P1, product, product))
     values = field.FV().NumPy()
     values[:] = phi
@@ -171,9 +160,7 @@ def main(name, problem):
     """Set up, then take as many steps as each line of the standard input asks for, and answer with a line."""
     data = np.load(problem)
     # A first run on two cells keeps the loading of libraries and kernels out of every solver's set-up.
-    SOLVERS[name](
-        np.array([[0, 0], [1, 0], [0, 2], [1, 3]]) / 100, np.array([[0, 1, 2], [1, 3, 2]]), np.zeros(4)
-    )(1)
+    SOLVERS[name](np.array([[0, 0], [1, 0], [0, 2], [1, 3]]) / 100, np.array([[0, 1, 2], [1, 3, 2]]), np.zeros(4))(1)
     arrays = data["points"], data["cells"], data["phi"]
     start = time.perf_counter()
     advance = SOLVERS[name](*arrays)
@@ -181,9 +168,7 @@ def main(name, problem):
     while True:
         seconds = time.perf_counter() - start
         np.save(f"{problem}.{name}.npy", phi)
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         factor = getattr(advance, "factor_bytes", int)()
         print(json.dumps({"seconds": seconds, "memory": memory, "factor": factor}), flush=True)
         if not (line := sys.stdin.readline()):

@@ -79,10 +79,7 @@ def run_case(case, peers, folder):
     mesh, problem = make_mesh(), str(Path(folder, f"{case}.npz"))
     centred = mesh.points - mesh.points.mean(axis=0)
     np.savez(
-        problem,
-        points=mesh.points,
-        cells=mesh.cells,
-        phi=np.tanh((0.4 - np.linalg.norm(centred - 0.2, axis=1)) / 0.03),
+        problem, points=mesh.points, cells=mesh.cells, phi=np.tanh((0.4 - np.linalg.norm(centred - 0.2, axis=1)) / 0.03)
     )
     names = ["femkllm", *(peers or [name for name in SOLVERS if name not in ("femkllm", *too_slow)])]
     workers = {name: Worker(name, problem) for name in names}
@@ -98,32 +95,23 @@ def run_case(case, peers, folder):
         workers["spsolve"].advance(1)
 
     print(f"\n{case}: {len(mesh.points):,} nodes, {1 + BATCHES * steps} steps\n")
-    print(
-        "| solver | set-up and first step, s | a step, ms | × femkllm | peak memory, MiB | largest gap in φ |"
-    )
+    print("| solver | set-up and first step, s | a step, ms | × femkllm | peak memory, MiB | largest gap in φ |")
     print("|---|--:|--:|--:|--:|--:|")
     for name, worker in workers.items():
         step, memory = np.median(worker.steps), worker.report["memory"] / 2**20
         ratio = step / np.median(ours.steps)
-        print(
-            f"| {name} | {worker.set_up:.2f} | {1e3 * step:.3g} | {ratio:.1f} | {memory:.0f} | {gaps[name]:.0e} |"
-        )
+        print(f"| {name} | {worker.set_up:.2f} | {1e3 * step:.3g} | {ratio:.1f} | {memory:.0f} | {gaps[name]:.0e} |")
         worker.process.communicate()
     factor, speed = ours.report["factor"], bandwidth()
-    print(
-        f"\nReading the factor of {factor / 1e6:.0f} MB twice at {speed / 1e9:.0f} GB/s takes {2e3 * factor / speed:.3g} ms."
-    )
+    limit = 2e3 * factor / speed
+    print(f"\nReading the factor of {factor / 1e6:.0f} MB twice at {speed / 1e9:.0f} GB/s takes {limit:.3g} ms.")
     return max(gaps.values()) < AGREEMENT
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; all unless given"
-    )
-    parser.add_argument(
-        "--peers", nargs="+", choices=list(SOLVERS)[1:], help="all that finish in minutes unless given"
-    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; all unless given")
+    parser.add_argument("--peers", nargs="+", choices=list(SOLVERS)[1:], help="all that finish in minutes unless given")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()}")

@@ -27,11 +27,7 @@ POTENTIALS: dict[str, Callable[..., Any]] = {
     "flory-huggins": fk.FloryHuggins,
     "polynomial": fk.Polynomial,
 }
-WALLS: dict[str, Callable[..., Wall]] = {
-    "kllm": fk.KLLM,
-    "allen-cahn": fk.AllenCahn,
-    "contact-angle": fk.ContactAngle,
-}
+WALLS: dict[str, Callable[..., Wall]] = {"kllm": fk.KLLM, "allen-cahn": fk.AllenCahn, "contact-angle": fk.ContactAngle}
 SCHEMES: dict[str, tuple[Callable[..., Scheme], tuple[str, ...]]] = {
     "stabilized-euler": (fk.StabilizedEuler, ("dt", "s1", "s2")),
     "bdf2": (fk.BDF2, ("dt",)),
@@ -72,20 +68,14 @@ def build(case: Case, folder: Path) -> Problem:
         model = fk.Model(epsilon=case.model.epsilon, mobility=case.model.mobility, potential=potential)
     scheme = _scheme(case.time)
     start = case.initial
-    formula = (
-        None
-        if start.formula is None
-        else Formula("initial.formula", start.formula, {"epsilon": model.epsilon})
-    )
+    formula = None if start.formula is None else Formula("initial.formula", start.formula, {"epsilon": model.epsilon})
 
     space = _space(case.backend, case.mesh, folder)
     walls = [_placed(key, wall, space) for key, wall in zip(keys, walls, strict=True)]
     with under("initial"):
         if start.file is not None:
             same_file = case.mesh.file == start.file and not case.mesh.refine
-            initial: Any = field_from_file(
-                folder / start.file, start.field, space.mesh, is_mesh_file=same_file
-            )
+            initial: Any = field_from_file(folder / start.file, start.field, space.mesh, is_mesh_file=same_file)
         else:
             initial = formula or random_field(start.random, start.seed, len(space.points))
     return Problem(replace(model, wall=walls or None), space, initial, scheme)
@@ -97,9 +87,7 @@ def run_options(time: TimeTable, output: OutputTable, start: float = 0.0) -> dic
         with under("output.every"):
             regular_times(output.every, start, time.end)
     if outside := [t for t in output.at or [] if not 0 <= t <= time.end]:
-        raise InputError(
-            f"output.at has the time {outside[0]:g}, but the run goes from 0 to time.end = {time.end:g}."
-        )
+        raise InputError(f"output.at has the time {outside[0]:g}, but the run goes from 0 to time.end = {time.end:g}.")
     frames = output.every if output.at is None else [t for t in output.at if t >= start]
     return {
         "t_end": time.end,
@@ -130,9 +118,7 @@ def resolved(case: Case, problem: Problem) -> dict[str, Any]:
                 table.setdefault(key, {"type": "double-well"})
             elif getattr(wall, key) is not None:
                 table[key] = getattr(wall, key)
-    data["time"] = {
-        key: value for key, value in data["time"].items() if key in ("end", "scheme", "steady_rate")
-    }
+    data["time"] = {key: value for key, value in data["time"].items() if key in ("end", "scheme", "steady_rate")}
     data["time"] |= {key: value for key, value in vars(problem.scheme).items() if value is not None}
     if case.initial.file is not None:
         suffix = "vtu" if current_world().size == 1 else "pvtu"
@@ -199,13 +185,9 @@ def _space(backend: str, table: MeshTable, folder: Path) -> Space:
     with under("mesh", times="refine"):
         if backend == "fdm":
             if table.shape != "rectangle" or tests:
-                raise InputError(
-                    'shape must be "rectangle", with no boundaries of its own, for finite differences.'
-                )
+                raise InputError('shape must be "rectangle", with no boundaries of its own, for finite differences.')
             factor = 2 ** min(_checks.count("refine", table.refine, least=0), 100)
-            return fk.FDM(
-                arguments["size"], [factor * n for n in arguments["cells"]], periodic=table.periodic
-            )
+            return fk.FDM(arguments["size"], [factor * n for n in arguments["cells"]], periodic=table.periodic)
         if table.shape == "file":
             try:
                 mesh = fk.Mesh.read(folder / arguments["file"], weld=table.weld)

@@ -11,7 +11,7 @@ from femkllm.errors import InputError
 
 LARGEST_FILE = 2**20
 # Setting one key of a group drops the others, with the keys that belong to them.
-ALTERNATIVES = {
+ALTERNATIVES: dict[str, list[tuple[str, ...]]] = {
     "initial": [("formula",), ("random", "seed"), ("file", "field")],
     "output": [("every",), ("at",)],
     "mesh": [
@@ -27,13 +27,9 @@ def read_case(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
     except OSError as error:
-        raise InputError(
-            f"The case file cannot be read: {error.strerror}. `femkllm init` writes a starter."
-        ) from error
+        raise InputError(f"The case file cannot be read: {error.strerror}. `femkllm init` writes a starter.") from error
     if len(data) > LARGEST_FILE:
-        raise InputError(
-            "The file is over 1 MiB, so it is no case file. Give a TOML file; `femkllm init` writes one."
-        )
+        raise InputError("The file is over 1 MiB, so it is no case file. Give a TOML file; `femkllm init` writes one.")
     lines = [_forgiven(line) for line in decode(data).split("\n")]
     for number, line in enumerate(lines, 1):
         # This is valid TOML, but with twice as many numbers as its writer meant.
@@ -52,9 +48,7 @@ def read_case(path: Path) -> dict[str, Any]:
 
 def _forgiven(line: str) -> str:
     """Mend what has only one meaning: Windows paths, capitals in inf, true and false, and no-break spaces."""
-    line = re.sub(
-        r'(?i)^(\s*file\s*=\s*")([^"]*)', lambda m: m[1] + re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[2]), line
-    )
+    line = re.sub(r'(?i)^(\s*file\s*=\s*")([^"]*)', lambda m: m[1] + re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[2]), line)
     if not re.search("[\"']", line.partition("#")[0]):
         line = line.replace("\xa0", " ")
     return re.sub(r"(?i)^(\s*\w+\s*=\s*)(inf|true|false)(?:inity)?\b", lambda m: m[1] + m[2].lower(), line)
@@ -87,9 +81,7 @@ def apply_settings(case: dict[str, Any], settings: Iterable[str]) -> None:
         table = _only(table, setting)
         for group in ALTERNATIVES.get(path[0].lower(), []) if len(path) == 2 else []:
             if path[1].lower() == group[0]:
-                rivals = {
-                    rival for other in ALTERNATIVES[path[0].lower()] if other is not group for rival in other
-                }
+                rivals = {rival for other in ALTERNATIVES[path[0].lower()] if other is not group for rival in other}
                 for name in [name for name in table if name.lower() in rivals]:
                     del table[name]
         table[_spelled(table, path[-1])] = value
@@ -99,9 +91,7 @@ def _inside(table: Any, part: str, setting: str) -> Any:
     if part.isdecimal():
         items = table if isinstance(table, list) else [table]
         if int(part) >= len(items):
-            raise InputError(
-                f"--set {setting}: there is no entry {part}; they count from 0 to {len(items) - 1}."
-            )
+            raise InputError(f"--set {setting}: there is no entry {part}; they count from 0 to {len(items) - 1}.")
         return items[int(part)]
     table = _only(table, setting)
     key = _spelled(table, part)
@@ -113,9 +103,7 @@ def _inside(table: Any, part: str, setting: str) -> Any:
 def _only(table: Any, setting: str) -> dict[str, Any]:
     """Return a table, or the only one in a list."""
     if isinstance(table, list) and len(table) > 1 and isinstance(table[0], dict):
-        raise InputError(
-            f"--set {setting}: there are {len(table)} walls. Say which, from 0, as in wall.0.K=0.1."
-        )
+        raise InputError(f"--set {setting}: there are {len(table)} walls. Say which, from 0, as in wall.0.K=0.1.")
     table = table[0] if isinstance(table, list) and len(table) == 1 else table
     if not isinstance(table, dict):
         raise InputError(f"--set {setting}: {table!r:.60} is a value, and has no keys. Set it as a whole.")

@@ -37,7 +37,8 @@ STYLE: dict[str, Any] = {
     "context_settings": {"help_option_names": ["-h", "--help"]},
 }
 app = typer.Typer(
-    help="The Cahn-Hilliard equation with dynamic boundary conditions.\n\nExit status: 0 done, 2 bad input, 1 the run failed.",
+    help="The Cahn-Hilliard equation with dynamic boundary conditions.\n\n"
+    "Exit status: 0 done, 2 bad input, 1 the run failed.",
     epilog=examples("init case.toml", "run case.toml --out results", "plot results --movie results.gif"),
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -48,9 +49,7 @@ app.add_typer(mesh_app, name="mesh")
 
 CaseFile = Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of a run.")]
-Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the case.")
-]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the case.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
@@ -102,14 +101,10 @@ def _run(simulation: fk.Simulation, folder: Path, **arguments: Any) -> None:
     )
 
 
-@app.command(
-    epilog=examples("run case.toml --out results", "run case.toml --out gms --set wall.K=0 --set time.end=2")
-)
+@app.command(epilog=examples("run case.toml --out results", "run case.toml --out gms --set wall.K=0 --set time.end=2"))
 def run(
     case_file: CaseFile,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-out unless given.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-out unless given.")] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -123,9 +118,7 @@ def run(
             problem.model, problem.space, problem.initial, scheme=problem.scheme, solver=case.solver
         )
     simulation._case = resolved(case, problem)
-    _run(
-        simulation, out or Path(f"{case_file.stem}-out"), overwrite=overwrite, progress=not quiet, **arguments
-    )
+    _run(simulation, out or Path(f"{case_file.stem}-out"), overwrite=overwrite, progress=not quiet, **arguments)
 
 
 @app.command(epilog=examples("resume results", "resume results --set time.end=2"))
@@ -134,7 +127,8 @@ def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -
     for setting in settings or []:
         if (key := setting.partition("=")[0].strip().lower()) not in RESUMABLE:
             raise InputError(
-                f"--set {key}: a resumed run can change only {', '.join(RESUMABLE)}.{_checks.suggestion(key, RESUMABLE)} "
+                f"--set {key}: a resumed run can change only {', '.join(RESUMABLE)}."
+                f"{_checks.suggestion(key, RESUMABLE)} "
                 f'For anything else, start a new case with file = "{folder}" under [initial].'
             )
     simulation = fk.Simulation.resume(folder)
@@ -158,9 +152,7 @@ def compare(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The output folder; CASE-compare unless given.")
     ] = None,
-    refine: Annotated[
-        int, typer.Option(metavar="N", min=0, help="Also fit the order over N finer grids.")
-    ] = 0,
+    refine: Annotated[int, typer.Option(metavar="N", min=0, help="Also fit the order over N finer grids.")] = 0,
     settings: Settings = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -172,9 +164,7 @@ def compare(
         problem = build(case.model_copy(update={"backend": "fdm"}), case_file.parent)
     files = {name: folder / name for name in ("differences.csv", "refinement.csv", "comparison.png")}
     if not overwrite and any(file.exists() for file in files.values()):
-        raise InputError(
-            f"{folder} already holds a comparison. Choose another folder with --out, or add --overwrite."
-        )
+        raise InputError(f"{folder} already holds a comparison. Choose another folder with --out, or add --overwrite.")
     if world.size > 1:
         raise InputError("Finite differences run on one process. Start compare without mpiexec.")
     assert isinstance(problem.space, fk.FDM)
@@ -195,17 +185,10 @@ def compare(
     for name, columns in tables.items():
         with atomically(files[name]) as partial:
             np.savetxt(
-                partial,
-                np.column_stack(list(columns.values())),
-                "%.10g",
-                ",",
-                header=",".join(columns),
-                comments="",
+                partial, np.column_stack(list(columns.values())), "%.10g", ",", header=",".join(columns), comments=""
             )
     found.plot(files["comparison.png"])
-    say(
-        f"Largest differences between FD and FEM with {getattr(found.fem.space, 'mass', '')} masses (phi and psi in L2):"
-    )
+    say(f"Largest differences of FD from FEM with {getattr(found.fem.space, 'mass', '')} masses (fields in L2):")
     for name, values in found.differences.items():
         say(
             f"  {name:<14}{values.max():.3e}"
@@ -214,17 +197,11 @@ def compare(
     say(f"See {files['comparison.png']}.")
 
 
-@app.command(
-    epilog=examples("plot results", "plot results --out figure.pdf", "plot results --movie results.mp4")
-)
+@app.command(epilog=examples("plot results", "plot results --out figure.pdf", "plot results --movie results.mp4"))
 def plot(
     folder: RunFolder,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The picture; DIR/summary.png unless given.")
-    ] = None,
-    movie: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also make a .gif or .mp4 of the frames.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The picture; DIR/summary.png unless given.")] = None,
+    movie: Annotated[Path | None, typer.Option(metavar="FILE", help="Also make a .gif or .mp4 of the frames.")] = None,
 ) -> None:
     """Draw a run, finished or not."""
     from femkllm.output import plots
@@ -242,9 +219,7 @@ def plot(
 
 @app.command(epilog=examples("init", "init droplet.toml"))
 def init(
-    case_file: Annotated[Path, typer.Argument(metavar="[CASE.toml]", help="The file to write.")] = Path(
-        "case.toml"
-    ),
+    case_file: Annotated[Path, typer.Argument(metavar="[CASE.toml]", help="The file to write.")] = Path("case.toml"),
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented case file to start from."""
@@ -268,7 +243,5 @@ def info(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fk.FemkllmWarning)
         mesh = fk.Mesh.read(file, weld=weld)
-    found = mesh_info.facts(
-        mesh, [str(item.message) for item in caught if item.category is fk.FemkllmWarning]
-    )
+    found = mesh_info.facts(mesh, [str(item.message) for item in caught if item.category is fk.FemkllmWarning])
     say(json.dumps(found, indent=2) if as_json else mesh_info.report(found))

@@ -43,11 +43,7 @@ def field_from_file(path: Path, name: str, mesh: fk.Mesh, *, is_mesh_file: bool 
         raise InputError(f"file {path} must be a .npy, .vtu or .pvtu file, or the output folder of a run.")
     values = np.squeeze(fields[_checks.choice("field", name, fields)])
     # A mesh that was turned into its plane has other coordinates than its file.
-    nodes = (
-        mesh.original_nodes
-        if is_mesh_file and mesh.original_nodes.min() >= 0
-        else _same_nodes(path, points, mesh)
-    )
+    nodes = mesh.original_nodes if is_mesh_file and mesh.original_nodes.min() >= 0 else _same_nodes(path, points, mesh)
     return _checks.field(f"field {name!r}", values[nodes], mesh.points)
 
 

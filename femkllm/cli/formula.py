@@ -37,9 +37,7 @@ FUNCTIONS |= {alias: FUNCTIONS[name] for alias, name in _ALIASES.items()}
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     """Make a test give 0 or 1, and NaN for NaN, which would otherwise pass for a plain no."""
-    return lambda *values: np.where(
-        functools.reduce(np.logical_or, map(np.isnan, values)), np.nan, test(*values)
-    )
+    return lambda *values: np.where(functools.reduce(np.logical_or, map(np.isnan, values)), np.nan, test(*values))
 
 
 _AND, _OR = _truth(np.logical_and), _truth(np.logical_or)
@@ -93,16 +91,12 @@ class Formula:
 
     def _compile(self, node: ast.expr, depth: int) -> Term:
         if depth > DEEPEST:
-            raise self._error(
-                f"is nested too deeply: the limit is {DEEPEST} levels, and each + in a sum is one."
-            )
+            raise self._error(f"is nested too deeply: the limit is {DEEPEST} levels, and each + in a sum is one.")
 
         def apply(function: Callable[..., Any], *operands: ast.expr, fold: bool = False) -> Term:
             self._operations += max(1, len(operands) - 1)
             if self._operations > MOST_OPERATIONS:
-                raise self._error(
-                    f"is too costly: it has over {MOST_OPERATIONS} operations. Use a file of values."
-                )
+                raise self._error(f"is too costly: it has over {MOST_OPERATIONS} operations. Use a file of values.")
             terms = [self._compile(operand, depth + 1) for operand in operands]
             if fold:
                 return lambda x: functools.reduce(function, (term(x) for term in terms))
@@ -120,9 +114,7 @@ class Formula:
                 return apply(OPERATORS[type(op)], left, right)
             case ast.BoolOp(op=op, values=values):
                 return apply(OPERATORS[type(op)], *values, fold=True)
-            case ast.Compare(left=left, ops=ops, comparators=others) if all(
-                type(op) in OPERATORS for op in ops
-            ):
+            case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in OPERATORS for op in ops):
                 return apply(functools.partial(_chain, [OPERATORS[type(op)] for op in ops]), left, *others)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return apply(self._function(name, len(arguments)), *arguments)
@@ -153,9 +145,7 @@ class Formula:
     def _function(self, name: str, given: int) -> Callable[..., Any]:
         if name not in FUNCTIONS:
             hint = _checks.suggestion(name, FUNCTIONS)
-            raise self._error(
-                f"has the unknown function {name!r}.{hint} Known: {', '.join(sorted(FUNCTIONS))}."
-            )
+            raise self._error(f"has the unknown function {name!r}.{hint} Known: {', '.join(sorted(FUNCTIONS))}.")
         function, wanted = FUNCTIONS[name]
         if given < 2 if wanted is None else given != wanted:
             raise self._error(

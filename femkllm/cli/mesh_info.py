@@ -33,9 +33,7 @@ def facts(mesh: Mesh, warnings: list[str]) -> dict[str, Any]:
 
 
 def report(info: dict[str, Any]) -> str:
-    cells, volume, boundary = (
-        ("triangles", "area", "length") if info["dim"] == 2 else ("tetrahedra", "volume", "area")
-    )
+    cells, volume, boundary = ("triangles", "area", "length") if info["dim"] == 2 else ("tetrahedra", "volume", "area")
 
     def spread(values: dict[str, float]) -> str:
         return ", ".join(f"{name} {value:.3g}" for name, value in values.items())
@@ -53,10 +51,6 @@ def report(info: dict[str, Any]) -> str:
         f"{name!r}: {part['facets']:,} facets, {boundary} {part['measure']:.6g}"
         for name, part in info["boundaries"].items()
     ]
-    for title, lines in (
-        ("boundary names", names),
-        ("repairs", info["repairs"]),
-        ("warnings", info["warnings"]),
-    ):
+    for title, lines in (("boundary names", names), ("repairs", info["repairs"]), ("warnings", info["warnings"])):
         rows += [("" if k else title, line) for k, line in enumerate(lines or ["none"])]
     return "\n".join(f"{title:<16}{text}" for title, text in rows)

@@ -170,9 +170,7 @@ class InitialTable(Table):
     def _check_one_source(self) -> Self:
         given = [key for key in ("formula", "random", "file") if key in self.model_fields_set]
         if len(given) != 1:
-            raise ValueError(
-                f"needs exactly one of formula, random and file, but has {' and '.join(given) or 'none'}."
-            )
+            raise ValueError(f"needs exactly one of formula, random and file, but has {' and '.join(given) or 'none'}.")
         return self
 
 
@@ -256,9 +254,7 @@ def validate(kind: type[T], data: dict[str, Any]) -> T:
 
 
 def _explain(fault: Any, several_walls: bool) -> str:
-    path = [
-        part for k, part in enumerate(fault["loc"]) if isinstance(part, str) or (k == 1 and several_walls)
-    ]
+    path = [part for k, part in enumerate(fault["loc"]) if isinstance(part, str) or (k == 1 and several_walls)]
     key, value = ".".join(map(str, path)), fault["input"]
     if fault["type"] == "missing":
         return f"{key} is missing."
@@ -268,9 +264,7 @@ def _explain(fault: Any, several_walls: bool) -> str:
         homes = [name for name, table in TABLES.items() if word in table.model_fields]
         hint = _checks.suggestion(SYNONYMS.get(word.lower(), word), known)
         if homes and not hint:
-            hint = (
-                f" It belongs {f'under [{homes[0]}]' if homes[0] else 'at the top, before the first table'}."
-            )
+            hint = f" It belongs {f'under [{homes[0]}]' if homes[0] else 'at the top, before the first table'}."
         return f"{key} is not a known key.{hint} Known here: {', '.join(known)}."
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if isinstance(value, dict) and fault["type"] == "value_error":

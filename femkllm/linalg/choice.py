@@ -14,31 +14,31 @@ MOST_FLOPS_AN_UNKNOWN = 1e7  # beyond which one factorisation takes as long as s
 logger = logging.getLogger("femkllm")
 
 
-def takes_superlu(name: str, unknowns: int) -> bool:
-    """Tell whether the choice falls on SuperLU, in which case the run needs no compiled code at all."""
-    return name == "superlu" or (name == "auto" and unknowns <= TINY)
+def is_compiled(name: str, unknowns: int) -> bool:
+    """Tell whether a run is worth compiled kernels. The answer is the same for "auto" and for what it chooses."""
+    return name == "direct" or (name in ("auto", "iterative") and unknowns > TINY)
 
 
 def choose_solver(name: str, saddle: SaddlePoint) -> Solver:
     # Each solver is imported only when chosen: Numba and PyAMG take long to load.
-    if takes_superlu(name, len(saddle.nodes)):
-        from femkllm.linalg.superlu import SuperLU
-
-        logger.debug("Using SuperLU for %d unknowns.", len(saddle.nodes))
-        return SuperLU()
-    if name != "iterative":
+    if name != "iterative" and is_compiled(name, len(saddle.nodes)):
         from femkllm.linalg.direct import Direct
 
         direct, available = Direct(saddle), available_memory()
         fits = direct.peak_bytes <= (MEMORY_SHARE if name == "auto" else 1) * available
         quick = name == "direct" or direct.flops <= MOST_FLOPS_AN_UNKNOWN * len(saddle.nodes)
-        costs = f"{direct.peak_bytes / 2**30:.2g} GiB of the {available / 2**30:.3g} available and {direct.flops:.1e} operations"
+        costs = f"{direct.flops:.1e} operations and {direct.peak_bytes / 2**30:.2g} GiB of {available / 2**30:.3g} free"
         if fits and quick:
             logger.info("Using the direct solver: factoring takes %s.", costs)
             return direct
         if name == "direct":
             raise SolverError(f"Factoring would take {costs}. Use solver='iterative', or a coarser mesh.")
         logger.info("Using the iterative solver: factoring would take %s.", costs)
+    elif name != "iterative":
+        from femkllm.linalg.superlu import SuperLU
+
+        logger.debug("Using SuperLU for %d unknowns.", len(saddle.nodes))
+        return SuperLU()
     from femkllm.linalg.iterative import Iterative
 
     return Iterative()

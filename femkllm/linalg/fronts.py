@@ -63,19 +63,7 @@ def _add_product(
         plain, transposed = (reference(ir.IntType(8)(ord(letter))) for letter in "NT")
         *sizes, stride = (reference(builder.trunc(value, ir.IntType(32))) for value in arguments[1:5])
         one = reference(ir.DoubleType()(1.0))
-        values = [
-            plain,
-            transposed,
-            *sizes,
-            one,
-            start(5, 6),
-            stride,
-            start(7, 8),
-            stride,
-            one,
-            start(7, 9),
-            stride,
-        ]
+        values = [plain, transposed, *sizes, one, start(5, 6), stride, start(7, 8), stride, one, start(7, 9), stride]
         prototype = ir.FunctionType(ir.VoidType(), [value.type for value in values])
         builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), values)
 
@@ -117,9 +105,7 @@ def factor_fronts(
             for j in range(size):
                 column = places[first_row + j] * height
                 for i in range(j, size):
-                    dense[unsigned(column + places[unsigned(first_row + i)])] += updates[
-                        unsigned(source + i - j)
-                    ]
+                    dense[unsigned(column + places[unsigned(first_row + i)])] += updates[unsigned(source + i - j)]
                 source += size - j
             child -= table[child, DESCENDANTS]
 
@@ -134,18 +120,14 @@ def factor_fronts(
 
 
 @kernel
-def _eliminate(
-    width: int, height: int, dgemm: int, dense: Floats, panel: Floats, tiles: Floats, tile: int
-) -> None:
+def _eliminate(width: int, height: int, dgemm: int, dense: Floats, panel: Floats, tiles: Floats, tile: int) -> None:
     """Eliminate the first `width` columns of a dense front, and write their strips from `tile` on."""
     for left in range(0, width, PANEL):
         right = left + PANEL if left + PANEL < width else width
         for j in range(left, right, 4):
             corner = j * height + j
             if j > left:
-                _add_product(
-                    dgemm, height - j, 4, j - left, height, panel, j, dense, left * height + j, corner
-                )
+                _add_product(dgemm, height - j, 4, j - left, height, panel, j, dense, left * height + j, corner)
 
             # Invert the pivot block by Gauss–Jordan steps. It is quasi-definite and needs no pivoting.
             for a in range(4):
@@ -158,9 +140,7 @@ def _eliminate(
                 for b in range(4):
                     multiple = tiles[tile + 4 * b + a]
                     tiles[tile + 4 * b + a] = 0.0
-                    store(
-                        tiles, tile + 4 * b, multiply_add(scaled, splat(-multiple), load(tiles, tile + 4 * b))
-                    )
+                    store(tiles, tile + 4 * b, multiply_add(scaled, splat(-multiple), load(tiles, tile + 4 * b)))
                 store(tiles, tile + 4 * a, scaled)
 
             for i in range(4, height - j, 4):
@@ -176,29 +156,13 @@ def _eliminate(
         for j in range(right, height, BLOCK):
             block = BLOCK if j + BLOCK < height else height - j
             _add_product(
-                dgemm,
-                height - j,
-                block,
-                right - left,
-                height,
-                panel,
-                j,
-                dense,
-                left * height + j,
-                j * height + j,
+                dgemm, height - j, block, right - left, height, panel, j, dense, left * height + j, j * height + j
             )
 
 
 @kernel
 def sweep_forward(
-    batch: Ints,
-    table: Ints,
-    order: Ints,
-    places: Ints,
-    tiles: Floats,
-    work: Floats,
-    middle: Floats,
-    rhs: Floats,
+    batch: Ints, table: Ints, order: Ints, places: Ints, tiles: Floats, work: Floats, middle: Floats, rhs: Floats
 ) -> None:
     """Compute the batch's part of `middle` = D⁻¹L⁻¹ `rhs`. Each front pulls in what its children left."""
     for front in batch:
@@ -231,14 +195,7 @@ def sweep_forward(
 
 @kernel
 def sweep_backward(
-    batch: Ints,
-    table: Ints,
-    order: Ints,
-    places: Ints,
-    tiles: Floats,
-    work: Floats,
-    middle: Floats,
-    solution: Floats,
+    batch: Ints, table: Ints, order: Ints, places: Ints, tiles: Floats, work: Floats, middle: Floats, solution: Floats
 ) -> None:
     """Compute the batch's part of `solution` = L⁻ᵀ `middle`. Each front reads its rows from its parent."""
     for k in range(len(batch) - 1, -1, -1):

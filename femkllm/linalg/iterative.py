@@ -23,9 +23,7 @@ class Multigrid:
     """A symmetric V-cycle of smoothed aggregation, for a positive definite matrix."""
 
     def __init__(self, matrix: Sparse, smooth: Floats) -> None:
-        matrix = sparse.csr_array(
-            (matrix.data, *(part.astype(np.int32) for part in (matrix.indices, matrix.indptr)))
-        )
+        matrix = sparse.csr_array((matrix.data, *(part.astype(np.int32) for part in (matrix.indices, matrix.indptr))))
         hierarchy = pyamg.smoothed_aggregation_solver(
             matrix,
             B=smooth[:, None],
@@ -81,9 +79,7 @@ class Iterative:
         return IterativeFactor(saddle)
 
 
-def minres(
-    matrix: Any, precondition: Callable[[Floats], Floats], rhs: Floats, guess: Floats
-) -> tuple[Floats, int]:
+def minres(matrix: Any, precondition: Callable[[Floats], Floats], rhs: Floats, guess: Floats) -> tuple[Floats, int]:
     """Iterate until ‖rhs − matrix x‖ ≤ TOLERANCE ‖rhs‖ in the preconditioner's norm; return x and the count.
 
     This is Algorithm 4.1 of Elman, Silvester and Wathen, "Finite Elements and Fast Iterative Solvers" (2014).

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from femkllm._types import Floats, Ints, Sparse
 from femkllm.errors import SolverError
@@ -17,6 +16,8 @@ _BLOCK = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_threshold": "0.01",
+    "pc_gamg_threshold_scale": "0.5",
+    "pc_gamg_aggressive_coarsening": "2",
     "mg_levels_pc_type": "sor",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": "1",
@@ -45,11 +46,10 @@ class Numbering:
         owners = np.full(size, comm.size, dtype=np.int32)
         owners[indices] = comm.rank
         comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
-        self.owned = np.flatnonzero(owners == comm.rank)
         self._places = np.empty(size, dtype=PETSc.IntType)
         self._places[np.argsort(owners, kind="stable")] = np.arange(size)
-        self.map = PETSc.LGMap().create(self._places[indices], comm=comm)
-        self._vector = PETSc.Vec().createMPI((len(self.owned), size), comm=comm)
+        self._owners = owners[indices]
+        self._vector = PETSc.Vec().createMPI((np.count_nonzero(owners == comm.rank), size), comm=comm)
         self._local = PETSc.Vec().createSeq(len(indices), comm=PETSc.COMM_SELF)
         own = PETSc.IS().createGeneral(self._places[indices], comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._vector, own, self._local, None)
@@ -78,43 +78,56 @@ class Numbering:
             used.destroy()
         return values
 
-    def matrix(self, local: Sparse) -> Any:
-        """Return the sum of the processes' matrices."""
-        local.sum_duplicates()
-        arrays = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-        own = PETSc.Mat().createAIJWithArrays(local.shape, arrays, comm=PETSc.COMM_SELF)
-        sizes = self._vector.getSizes()
-        parts = PETSc.Mat().createIS((sizes, sizes), lgmapr=self.map, lgmapc=self.map, comm=self.comm)
-        parts.setISLocalMat(own)
-        parts.assemble()
-        total = parts.convert("aij", PETSc.Mat())
-        parts.destroy()
-        own.destroy()
+    def matrix(self, blocks: dict[tuple[int, int], tuple[float, Sparse]]) -> Any:
+        """Return the sum of the processes' matrices, given as a multiple of a block for each offset (row, column)."""
+        counts = np.zeros((2, len(self.indices)))  # of each row's entries in its owner's columns, and in others
+        for (row, column), (_, block) in blocks.items():
+            lengths = np.diff(block.indptr)
+            rows = slice(row, row + len(lengths))
+            foreign = np.repeat(self._owners[rows], lengths) != self._owners[column:][block.indices]
+            outside = np.bincount(
+                np.searchsorted(block.indptr, np.flatnonzero(foreign), "right") - 1, None, len(lengths)
+            )
+            counts[:, rows] += lengths - outside, outside
+        own, size = sizes = self._vector.getSizes()
+        room = [
+            self.vector(count, add=True).array.clip(0, most)
+            for count, most in zip(counts, (own, size - own), strict=True)
+        ]
+        total = PETSc.Mat().createAIJ(
+            (sizes, sizes), nnz=tuple(part.astype(PETSc.IntType) for part in room), comm=self.comm
+        )
+        places = self._places[self.indices]
+        for (row, column), (multiple, block) in blocks.items():
+            rowmap, columns = places[row : row + block.shape[0]], places[column:][block.indices]
+            total.setValuesIJV(
+                block.indptr.astype(PETSc.IntType), columns, multiple * block.data, addv=True, rowmap=rowmap
+            )
+        total.assemble()
         return total
 
 
 class KrylovFactor:
     iterations = 0
 
-    def __init__(self, numbering: Numbering, first_size: int, saddle: SaddlePoint) -> None:
+    def __init__(self, numbering: Numbering, blocks: tuple[Numbering, Numbering], saddle: SaddlePoint) -> None:
         self._numbering = numbering
-        matrix = numbering.matrix(saddle.matrix)
+        n, B = saddle.H.shape[0], saddle.B
+        matrix = numbering.matrix(
+            {(0, 0): (1, saddle.H), (0, n): (-1, B.T.tocsr()), (n, 0): (-1, B), (n, n): (-1, saddle.C)}
+        )
         self.nbytes = int(4 * 12 * matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"])
         self._ksp = ksp = PETSc.KSP().create(numbering.comm)
-        with _petsc_errors(), _default_options():
+        with _petsc_errors(), _default_options(numbering.comm.size > 1):
             ksp.setOperators(matrix)
-            start, end = matrix.getOwnershipRange()
-            middle = start + int(np.sum(numbering.owned < first_size))
-            blocks = [
-                PETSc.IS().createStride(b - a, a, 1, numbering.comm)
-                for a, b in ((start, middle), (middle, end))
-            ]
             if PETSc.Options().getString("pc_type") == "fieldsplit":
+                first, second, _ = saddle.preconditioner()
+                # Nested blocks are used as they are; from one matrix, PETSc would extract two copies of each.
+                first, second = blocks[0].matrix({(0, 0): (1, first)}), blocks[1].matrix({(0, 0): (1, second)})
+                diagonal = PETSc.Mat().createNest([[first, None], [None, second]], comm=numbering.comm)
+                ksp.setOperators(matrix, diagonal)
                 ksp.pc.setType("fieldsplit")
-                ksp.pc.setFieldSplitIS(*zip(("phi", "mu"), blocks, strict=True))
-                ksp.setOperators(
-                    matrix, numbering.matrix(sparse.block_diag(saddle.preconditioner()[:2], "csr"))
-                )
+                ksp.pc.setFieldSplitIS(*zip(("phi", "mu"), diagonal.getNestISs()[0], strict=True))
             ksp.setFromOptions()
             ksp.setUp()
             # The blocks' solvers read their options only when they are first applied.
@@ -155,21 +168,24 @@ class KrylovFactor:
 class Krylov:
     name = "petsc"
 
-    def __init__(self, numbering: Numbering, first_size: int) -> None:
-        self._numbering, self._first_size = numbering, first_size
+    def __init__(self, numbering: Numbering, blocks: tuple[Numbering, Numbering]) -> None:
+        """`numbering` is that of all unknowns, and `blocks` are those of the two blocks by themselves."""
+        self._numbering, self._blocks = numbering, blocks
 
     def factor(self, saddle: SaddlePoint) -> KrylovFactor:
         PETSc.garbage_cleanup(self._numbering.comm)
-        return KrylovFactor(self._numbering, self._first_size, saddle)
+        return KrylovFactor(self._numbering, self._blocks, saddle)
 
 
 @contextmanager
-def _default_options() -> Iterator[None]:
+def _default_options(parallel: bool) -> Iterator[None]:
     """Put the defaults into PETSc's global options for a while: some have no other way in."""
     options = PETSc.Options()
-    added = [key for key in DEFAULTS if not options.hasName(key)]
+    # The usual parallel Galerkin product keeps a copy of its operands; the serial one has no such option.
+    defaults = DEFAULTS | ({"matptap_via": "allatonce_merged"} if parallel else {})
+    added = [key for key in defaults if not options.hasName(key)]
     for key in added:
-        options[key] = DEFAULTS[key]
+        options[key] = defaults[key]
     try:
         yield
     finally:

@@ -67,7 +67,8 @@ class Solver(Protocol):
 def not_converged(iterations: int, residual: float) -> SolverError:
     return SolverError(
         f"The iterative solver did not converge: after {iterations} iterations the relative residual is "
-        f"{residual:.1e}, not {TOLERANCE:.0e}. Use a smaller step, a mesh without slivers, or solver='direct' on one process."
+        f"{residual:.1e}, not {TOLERANCE:.0e}. Use a smaller step, a mesh without slivers, or "
+        "solver='direct' on one process."
     )
 
 

@@ -41,9 +41,7 @@ class Schedule:
                 height[parent[front]] = max(height[parent[front]], height[front] + 1)
         for level in sorted(set(height.values())):
             fronts = [front for front in top if height[front] == level]
-            batches = _balance(
-                fronts, work, max(1, min(threads, int(work[fronts].sum()) // ENTRIES_A_THREAD))
-            )
+            batches = _balance(fronts, work, max(1, min(threads, int(work[fronts].sum()) // ENTRIES_A_THREAD)))
             if len(batches) == 1 and len(self.stages) > 1 and len(self.stages[-1]) == 1:
                 batches = [[*self.stages.pop()[0], *batches[0]]]
             self.stages.append([np.array(batch) for batch in batches])

@@ -76,9 +76,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         prototype = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, prototype, "llvm.fmuladd.v4f64"), arguments
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, "llvm.fmuladd.v4f64"), arguments)
 
     return _vector(_vector, _vector, _vector), generate
 

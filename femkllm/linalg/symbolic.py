@@ -129,9 +129,7 @@ def _adjacency(graph: Sparse) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _elimination_tree(
-    start: Ints, neighbours: Ints, sizes: Ints, parent: Ints, rows: Ints, seen: Ints
-) -> None:
+def _elimination_tree(start: Ints, neighbours: Ints, sizes: Ints, parent: Ints, rows: Ints, seen: Ints) -> None:
     """Fill `parent` and `rows`: row i of the factor is the union of the paths from i's neighbours up to i."""
     for i in range(len(parent)):
         for edge in range(start[i], start[i + 1]):

@@ -63,8 +63,7 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
         cells=cells,
         boundary_facets=np.searchsorted(used, boundary.facets),
         boundaries={
-            name: np.searchsorted(used, facets)
-            for name, facets in _boundaries(raw, boundary.facets, repairs).items()
+            name: np.searchsorted(used, facets) for name, facets in _boundaries(raw, boundary.facets, repairs).items()
         },
         original_nodes=np.where(used < len(raw.points), used, -1),
         repairs=repairs,
@@ -171,9 +170,7 @@ def _renumbered(raw: RawMesh, target: Ints) -> RawMesh:
     def moved(blocks: list[Block]) -> list[Block]:
         return [replace(block, corners=target.take(block.corners, mode="clip")) for block in blocks]
 
-    return RawMesh(
-        raw.points, moved(raw.blocks), {name: moved(blocks) for name, blocks in raw.groups.items()}
-    )
+    return RawMesh(raw.points, moved(raw.blocks), {name: moved(blocks) for name, blocks in raw.groups.items()})
 
 
 def _boundaries(raw: RawMesh, boundary: Ints, repairs: list[str]) -> dict[str, Ints]:

@@ -25,7 +25,8 @@ def refuse_degenerate(points: Floats, cells: Ints) -> None:
     flat = np.flatnonzero(topology.qualities(points, cells) < FLAT)
     if flat.size:
         raise MeshError(
-            f"{flat.size} of {len(cells)} cells are degenerate, with zero {'area' if cells.shape[1] == 3 else 'volume'}; "
+            f"{flat.size} of {len(cells)} cells are degenerate, with zero "
+            f"{'area' if cells.shape[1] == 3 else 'volume'}; "
             f"the first is at {_centre(points, cells[flat[0]])}. Mesh that region again, or remove the flat cells."
         )
 

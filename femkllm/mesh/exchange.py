@@ -29,15 +29,7 @@ ARRAY_SHAPES = {
 # Formats without names for sets of cells store each boundary as cell data of 0 and 1, under this prefix.
 FLAG_PREFIX = "boundary:"
 # The cell data in which meshio's readers put the number of each cell's group, best first.
-TAG_KEYS = (
-    "gmsh:physical",
-    "cell_tags",
-    "netgen:index",
-    "medit:ref",
-    "nastran:ref",
-    "su2:tag",
-    "CellEntityIds",
-)
+TAG_KEYS = ("gmsh:physical", "cell_tags", "netgen:index", "medit:ref", "nastran:ref", "su2:tag", "CellEntityIds")
 
 
 def from_arrays(points: ArrayLike, cells: ArrayLike) -> RawMesh:
@@ -105,9 +97,7 @@ def _groups_in_block(mesh: Any, k: int, dim: int) -> Iterator[tuple[str, Any]]:
 
 def named_facets(mesh: CleanMesh) -> tuple[Ints, dict[str, Any]]:
     """Return the boundary facets that have a name, each once, and a mask of them for each name."""
-    masks = {
-        name: topology.contained(mesh.boundary_facets, facets) for name, facets in mesh.boundaries.items()
-    }
+    masks = {name: topology.contained(mesh.boundary_facets, facets) for name, facets in mesh.boundaries.items()}
     named = np.any([np.zeros(len(mesh.boundary_facets), dtype=bool), *masks.values()], axis=0)
     return mesh.boundary_facets[named], {name: mask[named] for name, mask in masks.items()}
 
@@ -132,9 +122,7 @@ def from_skfem(mesh: Any) -> RawMesh:
 
     _checks.instance("mesh", mesh, skfem.Mesh, "skfem.MeshTri()")
     if type(mesh).__name__.endswith("DG"):
-        raise MeshError(
-            "this mesh is glued periodically. Pass the plain one, and give FEM the periodic directions."
-        )
+        raise MeshError("this mesh is glued periodically. Pass the plain one, and give FEM the periodic directions.")
     cells = mesh.t.T
     if isinstance(mesh, skfem.MeshHex):
         cells = cells[:, [0, 3, 6, 2, 1, 5, 7, 4]]
@@ -150,8 +138,5 @@ def to_skfem(mesh: CleanMesh) -> Any:
 
     kind = skfem.MeshTri if mesh.points.shape[1] == 2 else skfem.MeshTet
     plain = kind(mesh.points.T.copy(), mesh.cells.T.copy())
-    named = {
-        name: np.flatnonzero(topology.contained(plain.facets.T, rows))
-        for name, rows in mesh.boundaries.items()
-    }
+    named = {name: np.flatnonzero(topology.contained(plain.facets.T, rows)) for name, rows in mesh.boundaries.items()}
     return plain.with_boundaries(named) if named else plain

@@ -146,12 +146,7 @@ class Mesh:
 
     @classmethod
     def annulus(
-        cls,
-        inner: float = 0.5,
-        outer: float = 1.0,
-        h: float | None = None,
-        *,
-        center: Sequence[float] = (0, 0),
+        cls, inner: float = 0.5, outer: float = 1.0, h: float | None = None, *, center: Sequence[float] = (0, 0)
     ) -> "Mesh":
         """Mesh the ring between two radii with gmsh. Its boundaries are inner and outer."""
         from femkllm.mesh import shapes
@@ -160,9 +155,7 @@ class Mesh:
         return cls._of(_cleaned("Mesh.annulus", lambda: shapes.round_shape(2, outer, hole, h, center)))
 
     @classmethod
-    def ball(
-        cls, radius: float = 1.0, h: float | None = None, *, center: Sequence[float] = (0, 0, 0)
-    ) -> "Mesh":
+    def ball(cls, radius: float = 1.0, h: float | None = None, *, center: Sequence[float] = (0, 0, 0)) -> "Mesh":
         """Mesh a ball with gmsh. Its boundary is outer."""
         from femkllm.mesh import shapes
 

@@ -56,9 +56,7 @@ class Block:
         nodes = np.asarray(nodes)
         least = SHAPES[shape][1] or 3
         if nodes.ndim != 2 or nodes.shape[1] < least:
-            raise MeshError(
-                f"cells of the type {cell_type!r} cannot have the shape {nodes.shape}. Export them again."
-            )
+            raise MeshError(f"cells of the type {cell_type!r} cannot have the shape {nodes.shape}. Export them again.")
         corners = nodes[:, : SHAPES[shape][1]]
         return cls(shape, corners, corners.shape != nodes.shape)
 

@@ -1,5 +1,7 @@
 """Uniform refinement, which keeps the names of the boundary."""
 
+from typing import Any
+
 import numpy as np
 
 from femkllm._types import Floats, Ints
@@ -7,7 +9,7 @@ from femkllm.mesh import topology
 from femkllm.mesh.cleaning import CleanMesh
 
 # Children in terms of a simplex's corners, followed by the midpoints of its edges in lexical order.
-CHILDREN = {
+CHILDREN: dict[int, Any] = {
     2: [(0, 2), (2, 1)],
     3: [(0, 3, 4), (3, 1, 5), (4, 5, 2), (3, 5, 4)],
     4: [(0, 4, 5, 6), (4, 1, 7, 8), (5, 7, 2, 9), (6, 8, 9, 3)],
@@ -29,9 +31,7 @@ def refine(mesh: CleanMesh) -> CleanMesh:
 
     def children(simplices: Ints) -> Ints:
         corners = simplices.shape[1]
-        nodes = np.hstack(
-            [simplices, size + np.searchsorted(edges, edge_keys(simplices)).reshape(len(simplices), -1)]
-        )
+        nodes = np.hstack([simplices, size + np.searchsorted(edges, edge_keys(simplices)).reshape(len(simplices), -1)])
         outer = nodes[:, CHILDREN[corners]]
         return (np.hstack([outer, _inner(points, nodes)]) if corners == 4 else outer).reshape(-1, corners)
 

@@ -30,9 +30,7 @@ def round_shape(dim: int, radius: Any, hole: float | None, h: Any, center: Any) 
     """Mesh a disk or a ball, or a disk with a concentric hole."""
     radius = _checks.positive("outer" if hole else "radius", radius)
     if hole and not 1e-6 * radius < hole < radius:
-        raise InputError(
-            f"inner must be less than outer = {radius:g}, and over a millionth of it, not {hole:g}."
-        )
+        raise InputError(f"inner must be less than outer = {radius:g}, and over a millionth of it, not {hole:g}.")
     ratio = (hole or 0) / radius
     shape = {"dim": dim, "hole": ratio}
     volume = np.pi * (1 - ratio**2) if dim == 2 else 4 / 3 * np.pi
@@ -40,10 +38,7 @@ def round_shape(dim: int, radius: Any, hole: float | None, h: Any, center: Any) 
 
 
 def polygon(points: Any, holes: Any, h: Any) -> RawMesh:
-    loops = [
-        _loop("points", points),
-        *(_loop("Each hole", hole) for hole in _checks.sequence("holes", holes)),
-    ]
+    loops = [_loop("points", points), *(_loop("Each hole", hole) for hole in _checks.sequence("holes", holes))]
     _check_loops(loops)
     # A power of two scales the corners without rounding them.
     scale = 2.0 ** np.round(np.log2(np.ptp(loops[0], axis=0).max() / 2))
@@ -54,9 +49,7 @@ def polygon(points: Any, holes: Any, h: Any) -> RawMesh:
 
 
 def _loop(name: str, points: Any) -> Floats:
-    corners = np.array(
-        [_checks.reals(f"A corner in {name.lower()}", row, 2) for row in _checks.sequence(name, points)]
-    )
+    corners = np.array([_checks.reals(f"A corner in {name.lower()}", row, 2) for row in _checks.sequence(name, points)])
     if len(corners) > 1 and np.array_equal(corners[0], corners[-1]):
         corners = corners[:-1]
     if len(corners) < 3:
@@ -73,9 +66,7 @@ def _check_loops(loops: list[Floats]) -> None:
     for a, b in zip(starts, ends, strict=True):
         near = np.all((lows <= np.maximum(a, b)) & (highs >= np.minimum(a, b)), axis=1)
         c, d = starts[near], ends[near]
-        meets = (_cross(b - a, c - a) * _cross(b - a, d - a) <= 0) & (
-            _cross(d - c, a - c) * _cross(d - c, b - c) <= 0
-        )
+        meets = (_cross(b - a, c - a) * _cross(b - a, d - a) <= 0) & (_cross(d - c, a - c) * _cross(d - c, b - c) <= 0)
         doubles_back = np.all(c == b, axis=1) & (_cross(b - a, d - c) == 0) & ((d - c) @ (b - a) <= 0)
         if meets.sum() > 3 or doubles_back.any():  # Every side meets itself and its two neighbours.
             raise InputError(
@@ -84,14 +75,10 @@ def _check_loops(loops: list[Floats]) -> None:
             )
     for k, hole in enumerate(loops[1:]):
         around = [
-            j
-            for j, loop in enumerate(loops)
-            if loop is not hole and Outline(loop).contains_point(tuple(hole[0]))
+            j for j, loop in enumerate(loops) if loop is not hole and Outline(loop).contains_point(tuple(hole[0]))
         ]
         if around != [0]:
-            raise InputError(
-                f"Hole {k} lies outside the polygon or inside another hole. Move it, or leave it out."
-            )
+            raise InputError(f"Hole {k} lies outside the polygon or inside another hole. Move it, or leave it out.")
 
 
 def _cross(a: Floats, b: Floats) -> Floats:

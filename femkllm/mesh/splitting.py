@@ -8,7 +8,7 @@ from femkllm.mesh.raw import Block
 from femkllm.mesh.topology import signed_volumes
 
 # The faces of each solid, all turning the same way as seen from outside.
-FACES = {
+FACES: dict[str, list[tuple[int, ...]]] = {
     "pyramid": [(0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "wedge": [(0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
     "hexahedron": [(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
@@ -56,9 +56,7 @@ def _worst_share(points: Floats, pieces: Ints, real: Bools) -> Floats:
 
 def _split_polygons(points: Floats, polygons: Ints) -> Ints:
     corners = polygons.shape[1]
-    fans = np.array(
-        [_fans(polygons, np.full(len(polygons), k)) for k in range(2 if corners == 4 else corners)]
-    )
+    fans = np.array([_fans(polygons, np.full(len(polygons), k)) for k in range(2 if corners == 4 else corners)])
     # Rounding makes equally good fans tie, so that a regular grid is cut one way throughout.
     shares = np.round([_worst_share(points, fan, _distinct(fan)) for fan in fans], 9)
     _refuse_flat(polygons, shares.max(axis=0))

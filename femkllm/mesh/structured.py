@@ -32,9 +32,7 @@ def grid(size: Any, cells: Any, dim: int) -> CleanMesh:
 
     def simplices(block: Any, directions: list[int]) -> Any:
         origins = block[(slice(-1),) * block.ndim].ravel(order="F")
-        paths = np.array(
-            [np.cumsum([0, *strides[list(path)]]) for path in permutations(directions)], dtype=np.int32
-        )
+        paths = np.array([np.cumsum([0, *strides[list(path)]]) for path in permutations(directions)], dtype=np.int32)
         return (origins[:, None, None] + paths).reshape(-1, len(directions) + 1)
 
     sides = {

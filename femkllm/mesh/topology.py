@@ -42,9 +42,7 @@ def signed_volumes(points: Floats, cells: Ints) -> Floats:
         origin, *others = (points[column] for column in cells[start : start + CHUNK].T)
         a, b, *c = (corner - origin for corner in others)
         volumes[start : start + CHUNK] = (
-            np.einsum("ij,ij->i", np.cross(a, b), c[0]) / 6
-            if c
-            else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+            np.einsum("ij,ij->i", np.cross(a, b), c[0]) / 6 if c else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
         )
     return volumes
 
@@ -71,9 +69,7 @@ def qualities(points: Floats, cells: Ints) -> Floats:
     """Return each cell's volume over that of the regular simplex on its longest edge: 1 is best, 0 is flat."""
     dim = points.shape[1]
     regular = math.sqrt((dim + 1) / 2**dim) / math.factorial(dim)
-    return measures(points, cells) / np.maximum(
-        regular * diameters(points, cells) ** dim, np.finfo(float).tiny
-    )
+    return measures(points, cells) / np.maximum(regular * diameters(points, cells) ** dim, np.finfo(float).tiny)
 
 
 def components(size: int, rows: Ints) -> Ints:

@@ -60,15 +60,11 @@ class Checkpoint:
         try:
             # The archive's checksums cover every array, and are verified as each is read.
             with zipfile.ZipFile(path) as archive:
-                arrays = {
-                    name.removesuffix(".npy"): _read_array(archive, name) for name in archive.namelist()
-                }
+                arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in archive.namelist()}
             version = int(arrays.pop("format_version"))
             if version == FORMAT_VERSION:
                 header = json.loads(arrays.pop("header").item())
-                missing = [key for key in _HEADER_KEYS if key not in header] + [
-                    k for k in _ARRAYS if k not in arrays
-                ]
+                missing = [key for key in _HEADER_KEYS if key not in header] + [k for k in _ARRAYS if k not in arrays]
                 if missing:
                     raise KeyError(missing[0])
                 return cls(header, arrays)

@@ -69,12 +69,7 @@ def describe_space(space: Space) -> tuple[dict[str, Any], dict[str, Any]]:
     mesh = space.mesh
     arrays = {name: getattr(mesh, name) for name in ("points", "cells", "boundary_facets", "original_nodes")}
     arrays |= {f"boundary_{k}": facets for k, facets in enumerate(mesh.boundaries.values())}
-    return {
-        "type": "FEM",
-        "mass": space.mass,
-        "periodic": periodic,
-        "boundaries": list(mesh.boundaries),
-    }, arrays
+    return {"type": "FEM", "mass": space.mass, "periodic": periodic, "boundaries": list(mesh.boundaries)}, arrays
 
 
 def rebuild_space(data: dict[str, Any], arrays: dict[str, Any]) -> Space:
@@ -82,7 +77,5 @@ def rebuild_space(data: dict[str, Any], arrays: dict[str, Any]) -> Space:
         return FDM(data["size"], data["cells"], periodic=data["periodic"])
     boundaries: dict[str, Ints] = {name: arrays[f"boundary_{k}"] for k, name in enumerate(data["boundaries"])}
     # The mesh is not cleaned again: that could reorder its facets, and so change the rounding.
-    mesh = CleanMesh(
-        arrays["points"], arrays["cells"], arrays["boundary_facets"], boundaries, arrays["original_nodes"]
-    )
+    mesh = CleanMesh(arrays["points"], arrays["cells"], arrays["boundary_facets"], boundaries, arrays["original_nodes"])
     return FEM(Mesh._of(mesh), mass=data["mass"], periodic=data["periodic"])

@@ -108,18 +108,12 @@ class Folder:
             self._lock = FileLock(self.path / LOCK, timeout=0)
             self._lock.acquire()
         except Timeout:
-            raise InputError(
-                f"Another run is writing to {self.path}. Wait for it, or use another folder."
-            ) from None
+            raise InputError(f"Another run is writing to {self.path}. Wait for it, or use another folder.") from None
         except OSError as error:
-            raise InputError(
-                f"The output folder {self.path} cannot be used: {error}. Choose another."
-            ) from error
+            raise InputError(f"The output folder {self.path} cannot be used: {error}. Choose another.") from error
         if self._stamp is not None:
             if self._stamp != checkpoint.stamp(self.path):
-                raise InputError(
-                    f"{self.path} has changed since this simulation last saw it. Resume it again."
-                )
+                raise InputError(f"{self.path} has changed since this simulation last saw it. Resume it again.")
         elif results := [file for pattern in RESULTS for file in self.path.glob(pattern)]:
             if not self._overwrite:
                 raise InputError(

@@ -35,10 +35,7 @@ class FrameWriter:
         if layout.walls:
             share = np.array_split(layout.wall_facets, self._world.size)[self._world.rank]
             # An empty piece would be an unreadable file, so a process with no facets repeats one.
-            self._meshes["wall"] = (
-                mesh.points[layout.wall_nodes],
-                share if len(share) else layout.wall_facets[:1],
-            )
+            self._meshes["wall"] = (mesh.points[layout.wall_nodes], share if len(share) else layout.wall_facets[:1])
         self.kinds = tuple(self._meshes)
 
     def write(self, number: int, state: State) -> Frame:
@@ -53,9 +50,7 @@ class FrameWriter:
                 continue
             pieces = [f"{path.stem}_{rank}.vtu" for rank in range(world.size)]
             data["node"] = nodes.astype(np.int64)
-            world.on_all(
-                partial(_write_piece, path.with_name(pieces[world.rank]), points[nodes], local, data)
-            )
+            world.on_all(partial(_write_piece, path.with_name(pieces[world.rank]), points[nodes], local, data))
             world.on_root(partial(_write_pvtu, path, pieces, FIELDS[kind]))
         return frame
 
@@ -64,9 +59,7 @@ class FrameWriter:
             root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
             collection = ElementTree.SubElement(root, "Collection")
             for frame in frames:
-                ElementTree.SubElement(
-                    collection, "DataSet", timestep=repr(frame[0]), file=frame_path(kind, frame)
-                )
+                ElementTree.SubElement(collection, "DataSet", timestep=repr(frame[0]), file=frame_path(kind, frame))
             _write_xml(self._folder / f"{kind}.pvd", root)
 
 
@@ -83,9 +76,7 @@ def _write_pvtu(path: Path, pieces: list[str], fields: tuple[str, ...]) -> None:
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     point_data = ElementTree.SubElement(grid, "PPointData")
     for name in (*fields, "node"):
-        ElementTree.SubElement(
-            point_data, "PDataArray", type="Int64" if name == "node" else "Float64", Name=name
-        )
+        ElementTree.SubElement(point_data, "PDataArray", type="Int64" if name == "node" else "Float64", Name=name)
     points = ElementTree.SubElement(grid, "PPoints")
     ElementTree.SubElement(points, "PDataArray", type="Float64", Name="Points", NumberOfComponents="3")
     for piece in pieces:
@@ -109,12 +100,8 @@ def read_point_data(path: Path) -> tuple[Floats, dict[str, Floats]]:
             return mesh.points, mesh.point_data
         names = [Path(piece.attrib["Source"]).name for piece in ElementTree.parse(path).iter("Piece")]
         pieces = [meshio.vtu.read(path.with_name(name)) for name in names]
-        first = np.unique(np.concatenate([piece.point_data["node"] for piece in pieces]), return_index=True)[
-            1
-        ]
-        data = {
-            name: np.concatenate([p.point_data[name] for p in pieces])[first] for name in pieces[0].point_data
-        }
+        first = np.unique(np.concatenate([piece.point_data["node"] for piece in pieces]), return_index=True)[1]
+        data = {name: np.concatenate([p.point_data[name] for p in pieces])[first] for name in pieces[0].point_data}
         return np.concatenate([piece.points for piece in pieces])[first], data
     except Exception as error:  # meshio lets through whatever its parsers raise.
         raise InputError(

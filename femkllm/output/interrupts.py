@@ -27,13 +27,9 @@ def deferred_signals() -> Iterator[list[int]]:
 
     # Only the main thread can handle signals, and a caller's own handlers are the caller's business.
     usual = (
-        (signal.SIG_DFL, signal.default_int_handler)
-        if threading.current_thread() is threading.main_thread()
-        else ()
+        (signal.SIG_DFL, signal.default_int_handler) if threading.current_thread() is threading.main_thread() else ()
     )
-    replaced = {
-        n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) in usual
-    }
+    replaced = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) in usual}
     try:
         yield received
     finally:

@@ -27,6 +27,9 @@ class Picture(Figure):
         super().__init__(figsize=(width, height), dpi=dpi, layout="constrained")
         FigureCanvasAgg(self)
 
+    def parts(self, rows: int, columns: int, **options: Any) -> Any:
+        return self.subfigures(rows, columns, **options)
+
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
         self.savefig(buffer, format="png")
@@ -36,7 +39,7 @@ class Picture(Figure):
 def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floats]) -> Picture:
     """Draw the state beside the energy, the masses, the extremes and the step size."""
     figure = Picture(12.5, 6)
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 1.35))
+    left, right = figure.parts(1, 2, width_ratios=(1, 1.35))
     views.draw_state(left, mesh, wall_facets, state, views.colors(state.phi.min(), state.phi.max()))
     (energy, mass), (extremes, steps) = right.subplots(2, 2, sharex=True)
     t, walled = history["t"], len(wall_facets) > 0
@@ -44,10 +47,7 @@ def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floa
     for (suffix, label), color in zip(parts.items(), ("k", "C0", "C1"), strict=False):
         energy.plot(t, history[f"energy{suffix}"], color, label=label)
         mass.plot(
-            t,
-            history[f"mass{suffix}"] - history[f"mass{suffix}"][0],
-            color,
-            label=label if suffix else "conserved",
+            t, history[f"mass{suffix}"] - history[f"mass{suffix}"][0], color, label=label if suffix else "conserved"
         )
     for name, label, style in [("phi", "φ", "C0"), ("psi", "ψ", "C1--")][: 1 + walled]:
         extremes.plot(t, history[f"{name}_max"], style, label=label)
@@ -57,12 +57,7 @@ def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floa
     # Without this, the axis would blow rounding errors up to its full height.
     least = 1e-6 * mesh.volume
     mass.set_ylim(min(mass.get_ylim()[0], -least), max(mass.get_ylim()[1], least))
-    for axes, title in (
-        (energy, "energy"),
-        (mass, "change of mass"),
-        (extremes, "extremes"),
-        (steps, "step size"),
-    ):
+    for axes, title in ((energy, "energy"), (mass, "change of mass"), (extremes, "extremes"), (steps, "step size")):
         axes.set_title(title, pad=22 if walled else 6)
         axes.grid(alpha=0.3)
         axes.locator_params(axis="x", nbins=5)
@@ -80,19 +75,13 @@ def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floa
     return figure
 
 
-def comparison(
-    mesh: Mesh, states: Sequence[State], t: Floats, differences: dict[str, Floats], study: Any
-) -> Picture:
+def comparison(mesh: Mesh, states: Sequence[State], t: Floats, differences: dict[str, Floats], study: Any) -> Picture:
     """Draw the last states of two backends and their differences; `study` is (h, distances, orders) or None."""
     figure = Picture(12, 7.5)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 1))
+    top, bottom = figure.parts(2, 1)
     first, second = (state.phi for state in states)
     scale, gap = views.colors(first.min(), first.max()), max(np.abs(first - second).max(), 1e-12)
-    panels = [
-        ("FD", first, scale),
-        ("FEM", second, scale),
-        ("FD − FEM", first - second, views.colors(-gap, gap)),
-    ]
+    panels = [("FD", first, scale), ("FEM", second, scale), ("FD − FEM", first - second, views.colors(-gap, gap))]
     for axes, (title, values, colors) in zip(top.subplots(1, 3), panels, strict=True):
         views.draw_field(axes, mesh.points, mesh.cells, values, colors)
         axes.set_title(f"φ at t = {t[-1]:g}: {title}")
@@ -125,9 +114,7 @@ def check_movie_path(path: Path) -> None:
         raise InputError(f"A movie's name must end in .gif or .mp4, and {path} does not.")
 
 
-def movie(
-    path: Path, mesh: Mesh, wall_facets: Ints, states: Sequence[State], low: float, high: float
-) -> None:
+def movie(path: Path, mesh: Mesh, wall_facets: Ints, states: Sequence[State], low: float, high: float) -> None:
     """Write the states as a GIF or an MP4, on one colour scale."""
     check_movie_path(path)
 
@@ -157,9 +144,7 @@ def _write_mp4(path: Path, images: Iterator[Any]) -> None:
     import imageio_ffmpeg
 
     first = next(images)
-    encoder = imageio_ffmpeg.write_frames(
-        str(path.resolve()), first.shape[1::-1], fps=FRAMES_A_SECOND, quality=8
-    )
+    encoder = imageio_ffmpeg.write_frames(str(path.resolve()), first.shape[1::-1], fps=FRAMES_A_SECOND, quality=8)
     try:
         for image in itertools.chain([None, first], images):
             encoder.send(image)

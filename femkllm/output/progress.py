@@ -31,11 +31,7 @@ def progress_display(t_end: float) -> Iterator[Callable[[Driver], None]]:
 
     def show(driver: Driver) -> None:
         now = time.monotonic()
-        if (
-            marks
-            and now - marks[-1][0] < (BAR_SECONDS if console.is_interactive else LOG_SECONDS)
-            and driver.t < t_end
-        ):
+        if marks and now - marks[-1][0] < (BAR_SECONDS if console.is_interactive else LOG_SECONDS) and driver.t < t_end:
             return
         marks.append((now, driver.t))
         covered, left = driver.t - marks[0][1], "?"

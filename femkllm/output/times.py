@@ -30,10 +30,7 @@ def regular_times(interval: float, start: float, end: float) -> list[float]:
             f"A frame every {interval:g} would make {(end - start) / interval:.2g} frames, and the limit is "
             f"{MOST_FRAMES:,}. Use a longer interval."
         )
-    return [
-        float(f"{k * interval:.15g}")
-        for k in range(math.floor(start / interval), math.floor(end / interval) + 2)
-    ]
+    return [float(f"{k * interval:.15g}") for k in range(math.floor(start / interval), math.floor(end / interval) + 2)]
 
 
 class Due:

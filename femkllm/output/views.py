@@ -30,9 +30,7 @@ def draw_state(figure: Any, mesh: Mesh, wall_facets: Ints, state: State, scale: 
         draw_field(axes, mesh.points, mesh.cells, state.phi, scale)
         draw_wall(axes, mesh, state.wall_nodes[wall_facets], state.phi, scale)
         axes.set(
-            xlabel="x",
-            ylabel="y",
-            title=f"φ{', and ψ on the wall,' if len(wall_facets) else ''} at t = {state.t:.4g}",
+            xlabel="x", ylabel="y", title=f"φ{', and ψ on the wall,' if len(wall_facets) else ''} at t = {state.t:.4g}"
         )
     else:
         surface = figure.add_subplot(2, 1, 1, projection="3d")
@@ -52,13 +50,7 @@ def draw_state(figure: Any, mesh: Mesh, wall_facets: Ints, state: State, scale: 
 
 def draw_field(axes: Any, points: Floats, triangles: Ints, values: Floats, scale: ScalarMappable) -> None:
     axes.tripcolor(
-        *points.T,
-        values,
-        triangles=triangles,
-        shading="gouraud",
-        cmap=scale.cmap,
-        norm=scale.norm,
-        rasterized=True,
+        *points.T, values, triangles=triangles, shading="gouraud", cmap=scale.cmap, norm=scale.norm, rasterized=True
     )
     axes.set_aspect("equal")
     axes.margins(0.005)
@@ -83,9 +75,7 @@ def draw_wall(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: Scalar
     unit = BAND * np.ptp(mesh.points, axis=0).max()
     band = np.concatenate([points + 0.3 * unit * mitres, points + 1.3 * unit * mitres])
     corners = np.hstack([sides, sides + len(nodes)])
-    draw_field(
-        axes, band, corners[:, [(0, 1, 3), (0, 3, 2)]].reshape(-1, 3), np.tile(values[nodes], 2), scale
-    )
+    draw_field(axes, band, corners[:, [(0, 1, 3), (0, 3, 2)]].reshape(-1, 3), np.tile(values[nodes], 2), scale)
     axes.add_collection(LineCollection(band[corners.reshape(-1, 2)], colors="0.2", linewidths=0.4))
 
 
@@ -93,21 +83,12 @@ def _draw_surface(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) 
     corners = mesh.points[mesh.boundary_facets]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = np.abs(normals @ [0.3, -0.55, 0.78]) / np.linalg.norm(normals, axis=1)
-    shades = scale.to_rgba(values[mesh.boundary_facets].mean(axis=1))[:, :3] * (
-        0.7 + 0.3 * light[:, None]
-    ).clip(0, 1)
+    shades = scale.to_rgba(values[mesh.boundary_facets].mean(axis=1))[:, :3] * (0.7 + 0.3 * light[:, None]).clip(0, 1)
     axes.add_collection3d(
         Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.3, rasterized=True)
     )
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    axes.set(
-        xlim=(low[0], high[0]),
-        ylim=(low[1], high[1]),
-        zlim=(low[2], high[2]),
-        xlabel="x",
-        ylabel="y",
-        zlabel="z",
-    )
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]), xlabel="x", ylabel="y", zlabel="z")
     axes.set_box_aspect(high - low)
     axes.locator_params(nbins=3)
     axes.grid(False)

@@ -100,9 +100,7 @@ class _AdaptiveStepper(Stepper):
     def _first_rung(self, level: Level) -> int:
         rate = self.system.rms(self.system.rate(level))
         change = FIRST_CHANGE * PREDICTOR_ERROR * self.tol * self.scale
-        return min(
-            self.top_rung, self._rung_below(change / max(rate, change / (self.unit * math.sqrt(self.tol))))
-        )
+        return min(self.top_rung, self._rung_below(change / max(rate, change / (self.unit * math.sqrt(self.tol)))))
 
     def _attempt(self, level: Level, t_end: float, euler: bool) -> Level | None:
         """Take the step whose coefficient is on the current rung; return None if the result is not finite."""

@@ -60,6 +60,4 @@ class _BDF2Stepper(FixedStepper):
         first, early = system.solve(tau, self.s, level.t + tau, level.gradient, None, level.solution)
         # Sources are taken no later than t, which costs no more than Euler's own error.
         second, late = system.solve(tau, self.s, t, system.gradient(level.phi + first[:n]), None, first)
-        return self.level_after(
-            level, t, dt, first[:n] + second[:n] / 2, (first + second) / 2, (early + late) / 2
-        )
+        return self.level_after(level, t, dt, first[:n] + second[:n] / 2, (first + second) / 2, (early + late) / 2)

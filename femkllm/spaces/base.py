@@ -35,9 +35,7 @@ class Space(ABC):
     @cached_property
     def _spacing(self) -> float:
         """The typical length of a cell's shorter edges."""
-        return float(
-            (math.factorial(self.mesh.dim) * self.mesh.volume / len(self.mesh.cells)) ** (1 / self.mesh.dim)
-        )
+        return float((math.factorial(self.mesh.dim) * self.mesh.volume / len(self.mesh.cells)) ** (1 / self.mesh.dim))
 
     @property
     @abstractmethod
@@ -55,16 +53,12 @@ class Space(ABC):
             names = [on] if isinstance(on, str) else on
             for name in names:
                 if name not in mesh.boundaries:
-                    known = (
-                        ", ".join(map(repr, mesh.boundaries)) or "none; add some with Mesh.with_boundaries"
-                    )
+                    known = ", ".join(map(repr, mesh.boundaries)) or "none; add some with Mesh.with_boundaries"
                     raise InputError(
                         f"on = {name!r} is not a boundary of the mesh.{_checks.suggestion(name, mesh.boundaries)} "
                         f"Its names are: {known}."
                     )
-            masks = [
-                chosen & topology.contained(mesh.boundary_facets, mesh.boundaries[name]) for name in names
-            ]
+            masks = [chosen & topology.contained(mesh.boundary_facets, mesh.boundaries[name]) for name in names]
             if glued := [name for name, mask in zip(names, masks, strict=True) if not mask.any()]:
                 raise InputError(
                     f"on = {glued[0]!r} is not a wall, because periodic = {list(self.periodic)} glues it to the "

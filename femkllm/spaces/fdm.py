@@ -34,15 +34,11 @@ class FDM(Space):
             _chain(np.column_stack([np.arange(n), np.arange(1, n + 1)]), np.full(n, length / n), n + 1)
             for length, n in zip(self.size, self.cells, strict=True)
         )
-        stencil = sparse.kron(sparse.diags_array(wy), ax, "csr") + sparse.kron(
-            ay, sparse.diags_array(wx), "csr"
-        )
+        stencil = sparse.kron(sparse.diags_array(wy), ax, "csr") + sparse.kron(ay, sparse.diags_array(wx), "csr")
         dofs = np.arange(len(self._node_of_dof))
         unwrap = selection(self._dof_of_node, len(dofs))
         stiffness = (unwrap.T @ stencil @ unwrap).tocsr()
-        return Region.lumped(
-            dofs, unwrap.T @ np.kron(wy, wx), stiffness, lambda: self.points[self._node_of_dof]
-        )
+        return Region.lumped(dofs, unwrap.T @ np.kron(wy, wx), stiffness, lambda: self.points[self._node_of_dof])
 
     def _region(self, simplices: Ints) -> Region:
         dofs, links = topology.renumber(self._dof_of_node[simplices])

@@ -49,18 +49,12 @@ class FEM(Space):
         weights = np.outer(sizes, shares).ravel()
         interpolation = _interpolation(local, shapes, len(dofs))
         mass = (interpolation.T @ (sparse.diags_array(weights) @ interpolation)).tocsr()
-        rule = Quadrature(
-            weights, lambda: _interpolation(simplices, shapes, len(points)) @ points, interpolation
-        )
+        rule = Quadrature(weights, lambda: _interpolation(simplices, shapes, len(points)) @ points, interpolation)
         return Region(dofs, mass, stiffness, rule)
 
 
 def _interpolation(simplices: Ints, shapes: Floats, size: int) -> Sparse:
     """Return the matrix from nodal values to those at points with the barycentric coordinates `shapes`."""
     columns = np.repeat(simplices, len(shapes), axis=0)
-    starts = np.arange(
-        0, columns.size + 1, simplices.shape[1], dtype=np.int32 if columns.size < 2**31 else np.int64
-    )
-    return sparse.csr_array(
-        (np.tile(shapes.ravel(), len(simplices)), columns.ravel(), starts), (len(columns), size)
-    )
+    starts = np.arange(0, columns.size + 1, simplices.shape[1], dtype=np.int32 if columns.size < 2**31 else np.int64)
+    return sparse.csr_array((np.tile(shapes.ravel(), len(simplices)), columns.ravel(), starts), (len(columns), size))

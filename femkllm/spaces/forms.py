@@ -63,12 +63,11 @@ def _basis(corners: Floats) -> Any:
     count, size, _ = corners.shape
     edges = corners - corners[:, :1]
     if size <= corners.shape[2]:
-        edges = np.linalg.qr(edges[:, 1:].transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+        edges = np.asarray(np.linalg.qr(edges[:, 1:].transpose(0, 2, 1), mode="r")).transpose(0, 2, 1)
         edges = np.pad(edges, ((0, 0), (1, 0), (0, 0)))
     mesh_type, element_type = _KINDS[size]
     nodes = np.ascontiguousarray(edges.transpose(2, 1, 0)).reshape(size - 1, -1)
-    mesh = mesh_type(
-        nodes, np.arange(size * count, dtype=np.int32).reshape(size, count), sort_t=False, validate=False
-    )
+    mesh = mesh_type(nodes, np.arange(size * count, dtype=np.int32).reshape(size, count), sort_t=False, validate=False)
     midpoint = np.full((size - 1, 1), 1 / size), np.array([1 / np.prod(np.arange(1, size))])
-    return skfem.CellBasis(mesh, element_type(), quadrature=midpoint, disable_doflocs=True)
+    # The mesh's own mapping would refer back to it, and chunks would pile up until a garbage collection.
+    return skfem.CellBasis(mesh, element_type(), skfem.MappingAffine(mesh), quadrature=midpoint, disable_doflocs=True)

@@ -51,9 +51,7 @@ def _match(mesh: Mesh, name: str, low: Ints, high: Ints) -> Ints:
     across = np.delete(mesh.points, AXES.index(name), axis=1)
     distance, nearest = KDTree(across[low_nodes]).query(across[high_nodes])
     if distance.max() > MATCH * topology.diameters(mesh.points, low).min():
-        raise mismatch(
-            f"no node faces the one at {_checks.position(mesh.points[high_nodes[distance.argmax()]])}"
-        )
+        raise mismatch(f"no node faces the one at {_checks.position(mesh.points[high_nodes[distance.argmax()]])}")
     if len(low) != len(high) or not topology.contained(low_nodes[nearest][high_facets], low).all():
         raise mismatch("they have the same nodes, but not the same facets")
     return np.column_stack([low_nodes[nearest], high_nodes])

@@ -54,6 +54,4 @@ class Region:
 def selection(indices: Ints, size: int) -> Sparse:
     """Return the matrix that takes a vector v of length `size` to v[indices]."""
     rows = np.arange(len(indices) + 1, dtype=np.int32)
-    return sparse.csr_array(
-        (np.ones(len(indices)), indices.astype(np.int32), rows), shape=(len(indices), size)
-    )
+    return sparse.csr_array((np.ones(len(indices)), indices.astype(np.int32), rows), shape=(len(indices), size))

@@ -24,22 +24,14 @@ def problem(name):
         space, scheme = fk.FEM(mesh, mass="consistent", periodic=("x",)), fk.BDF2(1e-3)
         wall = [fk.KLLM(K=math.inf, delta=0.1, on="top"), fk.AllenCahn(rate=3, delta=0.2, on="bottom")]
     elif kind == "forced":
-        wall = [
-            fk.KLLM(K=1e-9, delta=0.1, on="right", source=lambda x, t: x[1]),
-            fk.ContactAngle(60, on="bottom"),
-        ]
+        wall = [fk.KLLM(K=1e-9, delta=0.1, on="right", source=lambda x, t: x[1]), fk.ContactAngle(60, on="bottom")]
 
         def source(x, t):
             return np.sin(x[0] + t)
 
     start = np.random.default_rng(1).uniform(-1, 1, len(mesh.points))
     return fk.solve(
-        fk.Model(epsilon=0.1, wall=wall, source=source),
-        space,
-        start,
-        t_end=t_end,
-        scheme=scheme,
-        save_at=[0, 0.0105],
+        fk.Model(epsilon=0.1, wall=wall, source=source), space, start, t_end=t_end, scheme=scheme, save_at=[0, 0.0105]
     )
 
 

@@ -58,9 +58,7 @@ def read_file(path: Path) -> RawMesh:
         reader = read_gmsh if b"$MeshFormat" in head else READERS.get(suffix)
         if reader is None:
             hint = (
-                "This is a geometry: mesh it first, as with `gmsh -2`. "
-                if suffix in (".geo", ".step", ".stp")
-                else ""
+                "This is a geometry: mesh it first, as with `gmsh -2`. " if suffix in (".geo", ".step", ".stp") else ""
             )
             raise MeshError(
                 f"the format of the suffix {suffix!r} is unknown. {hint}The known ones are {' '.join(READERS)}; "
@@ -70,11 +68,7 @@ def read_file(path: Path) -> RawMesh:
     except MeshError:
         raise
     except Exception as error:  # On a damaged file, the readers let through whatever went wrong.
-        cause = (
-            "its header claims more than memory can hold"
-            if isinstance(error, MemoryError)
-            else f"{error!r:.150}"
-        )
+        cause = "its header claims more than memory can hold" if isinstance(error, MemoryError) else f"{error!r:.150}"
         raise MeshError(
             f"the file is cut short, damaged, or not in the {suffix} format ({cause}). Copy or export it again."
         ) from error
@@ -88,9 +82,7 @@ def _read_gzipped(path: Path) -> RawMesh:
             while chunk := packed.read(2**20):
                 file.write(chunk)
                 if file.tell() > limit:
-                    raise MeshError(
-                        f"it unpacks to over {MOST_UNPACKED} times its size. If it is a mesh, gunzip it."
-                    )
+                    raise MeshError(f"it unpacks to over {MOST_UNPACKED} times its size. If it is a mesh, gunzip it.")
         return read_file(plain)
 
 
@@ -102,9 +94,7 @@ def write_file(path: Path, mesh: CleanMesh) -> None:
         ".vtu": lambda file: meshio.vtu.write(file, exchange.to_meshio(mesh, flags=True)),
         ".vtk": lambda file: meshio.vtk.write(file, exchange.to_meshio(mesh, flags=True)),
         # With the numbers inline there is no companion file to lose.
-        ".xdmf": lambda file: meshio.xdmf.write(
-            file, exchange.to_meshio(mesh, flags=True), data_format="XML"
-        ),
+        ".xdmf": lambda file: meshio.xdmf.write(file, exchange.to_meshio(mesh, flags=True), data_format="XML"),
     }
     if path.suffix.lower() not in writers:
         raise MeshError(

@@ -21,7 +21,7 @@ SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge", 15: 
 SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
 SURFACES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 # The corners of the faces S1, S2, … of each shape.
-FACES = {
+FACES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
@@ -52,15 +52,11 @@ def read_inp(path: Path) -> RawMesh:
         elif keyword in sets:
             sets[keyword][name.lower()] += _members(body, "generate" in options, sets[keyword], len(text))
         elif keyword == "surface":
-            sides += [
-                (options.get("name", ""), *side) for side in re.findall(r"^(.+?),\s*[Ss](\d)\s*$", body, re.M)
-            ]
+            sides += [(options.get("name", ""), *side) for side in re.findall(r"^(.+?),\s*[Ss](\d)\s*$", body, re.M)]
 
     points = [np.pad(table[:, 1:4], ((0, 0), (0, max(0, 4 - table.shape[1])))) for table in tables]
     labels = NodeLabels(whole(np.concatenate([[], *(table[:, 0] for table in tables)]), "*NODE"))
-    raw = RawMesh(
-        np.concatenate(points), [Block(b.shape, labels.places(b.corners), b.higher_order) for _, b in cells]
-    )
+    raw = RawMesh(np.concatenate(points), [Block(b.shape, labels.places(b.corners), b.higher_order) for _, b in cells])
 
     def blocks_of(members: list[Ints]) -> Iterator[Block]:
         for (numbers, _), block in zip(cells, raw.blocks, strict=True):
@@ -85,9 +81,7 @@ def _with_includes(path: Path, depth: int) -> str:
     def included(match: re.Match[str]) -> str:
         other = path.parent / match[1].strip().strip('"')
         if depth >= DEEPEST_INCLUDE or not other.is_file():
-            raise MeshError(
-                f"it includes {other.name}, which is missing or includes itself. Keep the files together."
-            )
+            raise MeshError(f"it includes {other.name}, which is missing or includes itself. Keep the files together.")
         return _with_includes(other, depth + 1)
 
     text = re.sub(r"^[ \t]*\*\*.*\n?", "", read_text(path), flags=re.MULTILINE)
@@ -101,15 +95,10 @@ def _keywords(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
         line, _, body = section.partition("\n")
         keyword, *words = (word.strip() for word in line.split(","))
         keyword = keyword.lower()
-        options = {
-            key.strip().lower(): value.strip(' "')
-            for key, _, value in (word.partition("=") for word in words)
-        }
+        options = {key.strip().lower(): value.strip(' "') for key, _, value in (word.partition("=") for word in words)}
         parts += keyword == "instance"
         moved = keyword == "instance" and (parts > 1 or body.strip())
-        indirect = keyword in ("node", "element") and (
-            "input" in options or options.get("system", "r") not in "rR"
-        )
+        indirect = keyword in ("node", "element") and ("input" in options or options.get("system", "r") not in "rR")
         if moved or indirect or (keyword in UNSUPPORTED and body.strip()):
             raise MeshError(
                 f"*{line.strip()} places or generates nodes, which only Abaqus can do. Write a flat input file, "
@@ -144,16 +133,10 @@ def _rows(what: str, body: str, width: int) -> Floats:
 def _members(body: str, generate: bool, known: dict[str, list[Ints]], most: int) -> list[Ints]:
     """Return the labels of a set, which may be listed, generated, or given as other sets."""
     if generate:
-        ranges = [
-            [*map(int, line.replace(",", " ").split()), 1][:3] for line in body.split("\n") if line.strip()
-        ]
+        ranges = [[*map(int, line.replace(",", " ").split()), 1][:3] for line in body.split("\n") if line.strip()]
         if sum((last - first) // max(step, 1) for first, last, step in ranges) > 100 * most:
             raise damaged("a set claims more members than the file can hold")
         return [np.arange(first, last + 1, max(step, 1)) for first, last, step in ranges]
     words = [word.strip(' "').lower() for word in re.split("[,\n]", body)]
     listed = np.array([int(word) for word in words if word.isdecimal()], dtype=int)
-    return [
-        np.unique(
-            np.concatenate([listed, *(part for word in set(words) - {""} for part in known.get(word, []))])
-        )
-    ]
+    return [np.unique(np.concatenate([listed, *(part for word in set(words) - {""} for part in known.get(word, []))]))]

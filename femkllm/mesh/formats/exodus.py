@@ -12,7 +12,7 @@ from femkllm.mesh.raw import Block, RawMesh
 SHAPES = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "PYR": "pyramid", "WED": "wedge"}
 SHAPES |= {"HEX": "hexahedron", **dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), "line"), "SPH": "vertex"}
 # The corners of the sides 1, 2, … of each shape.
-SIDES = {
+SIDES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetra": [(0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)],
@@ -32,19 +32,13 @@ def read_exodus(path: Path) -> RawMesh:
         data = file.variables
         if any(variable.size > 1000 * path.stat().st_size for variable in data.values()):
             raise damaged("its header claims more than the file can hold")
-        axes = (
-            data["coord"][:]
-            if "coord" in data
-            else [data[f"coord{a}"][:] for a in "xyz" if f"coord{a}" in data]
-        )
+        axes = data["coord"][:] if "coord" in data else [data[f"coord{a}"][:] for a in "xyz" if f"coord{a}" in data]
         raw = RawMesh(np.column_stack(list(axes)), [])
         first_sides = []
         for k in _numbers(data, "connect"):
             kind, nodes = data[f"connect{k}"].elem_type.upper(), data[f"connect{k}"][:] - 1
             if kind[:3] not in SHAPES:
-                raise MeshError(
-                    f"the element type {kind!r} is not supported. Export triangles or tetrahedra."
-                )
+                raise MeshError(f"the element type {kind!r} is not supported. Export triangles or tetrahedra.")
             raw.blocks.append(
                 Block.of("triangle" if kind[:3] == "SHE" and nodes.shape[1] == 3 else SHAPES[kind[:3]], nodes)
             )
@@ -58,9 +52,7 @@ def read_exodus(path: Path) -> RawMesh:
                 inside = (elements >= 0) & (elements < len(block.corners))
                 for side, corners in enumerate(SIDES.get(block.shape, []), first_side):
                     if len(chosen := elements[inside & (sides == side)]):
-                        raw.add_to_group(
-                            _name(data, "ss", k), Block.of_corners(block.corners[chosen][:, corners])
-                        )
+                        raw.add_to_group(_name(data, "ss", k), Block.of_corners(block.corners[chosen][:, corners]))
                 elements -= len(block.corners)
         for k in _numbers(data, "node_ns"):
             raw.add_to_group(_name(data, "ns", k), Block("vertex", data[f"node_ns{k}"][:][:, None] - 1))
@@ -68,14 +60,10 @@ def read_exodus(path: Path) -> RawMesh:
 
 
 def _numbers(data: dict[str, Any], prefix: str) -> list[int]:
-    return sorted(
-        int(key[len(prefix) :]) for key in data if key.startswith(prefix) and key[len(prefix) :].isdecimal()
-    )
+    return sorted(int(key[len(prefix) :]) for key in data if key.startswith(prefix) and key[len(prefix) :].isdecimal())
 
 
 def _name(data: dict[str, Any], kind: str, k: int) -> str:
     """Return the name of the k-th side set or node set, or else its number."""
     name = data[f"{kind}_names"][k - 1].tobytes().split(b"\0")[0].strip() if f"{kind}_names" in data else b""
-    return name.decode(errors="replace") or str(
-        data[f"{kind}_prop1"][k - 1] if f"{kind}_prop1" in data else k
-    )
+    return name.decode(errors="replace") or str(data[f"{kind}_prop1"][k - 1] if f"{kind}_prop1" in data else k)

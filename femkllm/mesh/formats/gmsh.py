@@ -20,14 +20,7 @@ from femkllm.mesh.formats.numbers import NodeLabels, Numbers, damaged
 from femkllm.mesh.raw import SHAPES, Block, RawMesh
 
 # meshio's table lacks the incomplete elements of higher order.
-CELL_TYPES = {
-    **gmsh_to_meshio_type,
-    20: "triangle9",
-    22: "triangle12",
-    24: "triangle15",
-    32: "tetra22",
-    33: "tetra28",
-}
+CELL_TYPES = {**gmsh_to_meshio_type, 20: "triangle9", 22: "triangle12", 24: "triangle15", 32: "tetra22", 33: "tetra28"}
 CELL_TYPES |= {
     39: "quad12",
     40: "quad16",
@@ -39,9 +32,7 @@ CELL_TYPES |= {
 }
 SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n?")
 
-Cells = tuple[
-    int, Ints, Ints
-]  # a type, the node labels of each cell, and the physical groups that all are in
+Cells = tuple[int, Ints, Ints]  # a type, the node labels of each cell, and the physical groups that all are in
 
 
 def read_gmsh(path: Path) -> RawMesh:
@@ -59,9 +50,7 @@ def read_gmsh(path: Path) -> RawMesh:
     del data
     line, _, marker = sections["MeshFormat"][0].lstrip().partition(b"\n")
     version, binary, size = (float(word) for word in line.split())
-    if version == 4.0 and not any(
-        re.search(rb"(?m)^\d+ [12] 1 \d+\s*$", nodes) for nodes in sections["Nodes"]
-    ):
+    if version == 4.0 and not any(re.search(rb"(?m)^\d+ [12] 1 \d+\s*$", nodes) for nodes in sections["Nodes"]):
         return through_meshio.read_with("gmsh", path)
     if not (2 <= version < 3 or version == 4.1) or size not in (4, 8):
         raise MeshError(
@@ -89,9 +78,7 @@ def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
 
 
 def _physical_names(sections: list[bytes]) -> dict[tuple[int, int], str]:
-    lines = re.findall(
-        r'^[ \t]*(\d+)[ \t]+(-?\d+)[ \t]+"?(.*?)"?[ \t]*$', decode(b"\n".join(sections)), re.MULTILINE
-    )
+    lines = re.findall(r'^[ \t]*(\d+)[ \t]+(-?\d+)[ \t]+"?(.*?)"?[ \t]*$', decode(b"\n".join(sections)), re.MULTILINE)
     return {(int(dim), abs(int(tag))): name for dim, tag, name in lines}
 
 
@@ -104,9 +91,7 @@ def _node_count(cell_type: int) -> int:
     return int(digits or SHAPES[shape][1] or 0)
 
 
-def _assemble(
-    nodes: list[tuple[Ints, Floats]], cells: list[Cells], names: dict[tuple[int, int], str]
-) -> RawMesh:
+def _assemble(nodes: list[tuple[Ints, Floats]], cells: list[Cells], names: dict[tuple[int, int], str]) -> RawMesh:
     labels = NodeLabels(np.concatenate([np.zeros(0, dtype=int), *(labels for labels, _ in nodes)]))
     raw = RawMesh(np.concatenate([points for _, points in nodes]), [])
     for cell_type, cell_nodes, groups in cells:
@@ -178,9 +163,7 @@ def _runs(data: Ints, *, binary: bool) -> Iterator[tuple[int, int, Ints]]:
             raise damaged("an element in $Elements is incomplete")
         length = 1
         while length < available:  # Doubling keeps the search linear however short the runs are.
-            window = data[position + length * stride :][: min(length, available - length) * stride].reshape(
-                -1, stride
-            )
+            window = data[position + length * stride :][: min(length, available - length) * stride].reshape(-1, stride)
             differs = np.flatnonzero((window[:, 1 - binary : 3] != header[1 - binary :]).any(axis=1))
             length += differs[0] if differs.size else len(window)
             if differs.size:

@@ -18,14 +18,10 @@ def write_gmsh(path: Path, mesh: CleanMesh) -> None:
         raise MeshError(f"the name {broken[0]!r} cannot be stored in a gmsh file. Write .vtu instead.")
     # A group that came as a number keeps it.
     numbered = {
-        name: int(name)
-        for name in mesh.boundaries
-        if name.isdecimal() and name == str(int(name) % 2**31 or "")
+        name: int(name) for name in mesh.boundaries if name.isdecimal() and name == str(int(name) % 2**31 or "")
     }
     free = (tag for tag in count(1) if tag not in numbered.values())
-    groups = [
-        (dim - 1, numbered.get(name) or next(free), name, rows) for name, rows in mesh.boundaries.items()
-    ]
+    groups = [(dim - 1, numbered.get(name) or next(free), name, rows) for name, rows in mesh.boundaries.items()]
     groups.append((dim, next(free), "domain", topology.oriented(mesh.points, mesh.cells)))
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(groups)}\n")

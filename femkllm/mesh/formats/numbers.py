@@ -23,9 +23,7 @@ def read_text(path: Path) -> str:
 def refuse_if_cut(raw: RawMesh, text: str) -> None:
     """For a format with no counts and no end mark: an open last line and nodes without cells give a cut away."""
     if re.search(r"\n[f\d\s,/]*[\d,/][ \t]*\Z", text[-300:]) and not text.endswith("\n") and raw.blocks:
-        unused = len(raw.points) - len(
-            np.unique(np.concatenate([block.corners.ravel() for block in raw.blocks]))
-        )
+        unused = len(raw.points) - len(np.unique(np.concatenate([block.corners.ravel() for block in raw.blocks])))
         if unused > 0 and not any(block.higher_order for block in raw.blocks):
             raise damaged(f"it ends in the middle of a line, and {unused} nodes are in no cell")
 

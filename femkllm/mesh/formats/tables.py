@@ -68,9 +68,7 @@ def read_triangle(path: Path) -> RawMesh:
 
     for needed in (companion(".node"), companion(".ele")):
         if not needed.is_file():
-            raise MeshError(
-                f"its other half, {needed.name}, is missing. Keep the .node and .ele files together."
-            )
+            raise MeshError(f"its other half, {needed.name}, is missing. Keep the .node and .ele files together.")
     header, *lines = _lines(companion(".node"))
     count, dim = Numbers("the header", header).ints(2).tolist()
     if dim not in (2, 3):
@@ -93,9 +91,7 @@ def read_triangle(path: Path) -> RawMesh:
         lines = lines[1:] if lines[0].split()[0] == "0" else []
     if lines and lines[0].split()[1:2] not in ([], ["0"]):
         width = 7 if corners == 10 else 1 + dim
-        rows = whole(
-            _table("facets", lines[1:], Numbers("the header", lines[0]).count(), width + 1), "the facets"
-        )
+        rows = whole(_table("facets", lines[1:], Numbers("the header", lines[0]).count(), width + 1), "the facets")
         _add_tagged(raw, Block.of_corners(labels.places(rows[:, 1 : 1 + dim])), rows[:, width])
     return raw
 
@@ -128,9 +124,7 @@ def read_medit(path: Path) -> RawMesh:
     sections = list(zip(pieces[::2], pieces[1::2], strict=True))
     contents = dict(sections)
     if not {"meshversionformatted", "dimension"} <= set(contents):
-        raise MeshError(
-            "this is not a Medit mesh, as it lacks MeshVersionFormatted or Dimension. Convert it to .vtu."
-        )
+        raise MeshError("this is not a Medit mesh, as it lacks MeshVersionFormatted or Dimension. Convert it to .vtu.")
     dim = Numbers("Dimension", contents["dimension"]).count()
     raw = RawMesh(np.zeros((0, 3)), [])
     for keyword, content in sections:

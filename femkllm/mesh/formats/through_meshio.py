@@ -32,9 +32,7 @@ def quietly() -> Iterator[None]:
         yield
     text = " ".join(printed.getvalue().split())
     if "cannot handle" in text:
-        raise MeshError(
-            f"some cells are of a type that is not supported ({text}). Export triangles or tetrahedra."
-        )
+        raise MeshError(f"some cells are of a type that is not supported ({text}). Export triangles or tetrahedra.")
     if text:
         logger.debug("meshio: %s", text)
 
@@ -92,17 +90,13 @@ def read_with(format_name: str, path: Path) -> RawMesh:
         if format_name == "gmsh":
             with quietly():
                 return exchange.from_meshio(meshio.gmsh.main.read_buffer(file))
-        return exchange.from_meshio(
-            _read(format_name, _Text(read_text(path)) if format_name == "avsucd" else file)
-        )
+        return exchange.from_meshio(_read(format_name, _Text(read_text(path)) if format_name == "avsucd" else file))
 
 
 def read_vtk(path: Path) -> RawMesh:
     with _BinaryFile(io.FileIO(path)) as file, quietly():
         if re.search(rb"DATASET\s+POLYDATA", file.peek(2000)):
-            raise MeshError(
-                "it holds POLYDATA. Save it as an unstructured grid (in ParaView: Append Datasets)."
-            )
+            raise MeshError("it holds POLYDATA. Save it as an unstructured grid (in ParaView: Append Datasets).")
         mesh = meshio.vtk._main.read_buffer(file)
     claimed = re.search(rb"\nCELL_TYPES\s+(\d+)", path.read_bytes())
     if claimed:
@@ -113,9 +107,7 @@ def read_vtk(path: Path) -> RawMesh:
 def read_vtu(path: Path) -> RawMesh:
     pieces = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", path.read_bytes())
     if len(pieces) > 1:  # meshio would return the last one's cells alone.
-        raise MeshError(
-            f"it holds {len(pieces)} pieces. Merge them (in ParaView: Clean to Grid) and save it again."
-        )
+        raise MeshError(f"it holds {len(pieces)} pieces. Merge them (in ParaView: Clean to Grid) and save it again.")
     mesh = _read("vtu", str(path))
     _expect("cells", int(pieces[0]), _cell_count(mesh))
     return exchange.from_meshio(mesh)
@@ -130,9 +122,7 @@ def read_med(path: Path) -> RawMesh:
         names: list[str] = []
         file.visit(names.append)
         for name in names:
-            if name == "CHA" or (
-                re.search(r"FAS/(.+/)?(ELEME|NOEUD)/[^/]+$", name) and "GRO" not in file[name]
-            ):
+            if name == "CHA" or (re.search(r"FAS/(.+/)?(ELEME|NOEUD)/[^/]+$", name) and "GRO" not in file[name]):
                 del file[name]
     return exchange.from_meshio(_read("med", copy))
 
@@ -148,9 +138,7 @@ def read_nastran(path: Path) -> RawMesh:
         raise damaged("it has no ENDDATA")
     if re.search(r"^INCLUDE", text, re.MULTILINE):
         raise MeshError("it includes other files. Export the mesh as one file.")
-    mesh = _read(
-        "nastran", _Text(text if "BEGIN BULK" in text else "BEGIN BULK\n" + text)
-    )  # gmsh leaves it out.
+    mesh = _read("nastran", _Text(text if "BEGIN BULK" in text else "BEGIN BULK\n" + text))  # gmsh leaves it out.
     if re.search(r"^CORD[12]", text, re.MULTILINE) and np.any(mesh.point_data.get("nastran:ref", 0)):
         raise MeshError("some nodes are in local coordinate systems. Export them in the basic system.")
     return exchange.from_meshio(mesh)
@@ -161,24 +149,17 @@ def read_netgen(path: Path) -> RawMesh:
     # meshio stops at any section that it does not know, and Netgen keeps adding some.
     known = r"dimension|(?:surface|volume)elements\w*|edgesegments\w*|points|bcnames|cd2names"
     sections = re.findall(rf"^({known})[ \t]*\n((?:[\s\d.+-].*\n|#.*\n)*)", text + "\n", re.MULTILINE)
-    contents = {
-        name: [line for line in body.split("\n") if line.split() and line[0] != "#"]
-        for name, body in sections
-    }
+    contents = {name: [line for line in body.split("\n") if line.split() and line[0] != "#"] for name, body in sections}
     dim, lines = int(contents.pop("dimension", ["3"])[0]), ["mesh3d"]
     contents.pop("cd2names", None)
     names = dict(line.split(maxsplit=1) for line in contents.pop("bcnames", [])[1:] if len(line.split()) > 1)
     for name, rows in contents.items():
-        if len(rows) - 1 == 2 * int(rows[0]) and name.startswith(
-            "edge"
-        ):  # An old variant has two lines an edge.
+        if len(rows) - 1 == 2 * int(rows[0]) and name.startswith("edge"):  # An old variant has two lines an edge.
             rows = rows[:1] + rows[1::2]
         _expect(name, int(rows[0]), len(rows) - 1)
         if int(rows[0]):
             lines += [name, *rows]
-    mesh = _read_copy(
-        "netgen", "mesh.vol", "\n".join([lines[0], "dimension", str(dim), *lines[1:], "endmesh\n"])
-    )
+    mesh = _read_copy("netgen", "mesh.vol", "\n".join([lines[0], "dimension", str(dim), *lines[1:], "endmesh\n"]))
     mesh.field_data = {}
     mesh.cell_tags = {int(tag): [name] for tag, name in names.items() if name.strip() != "default"}
     return exchange.from_meshio(mesh)
@@ -192,9 +173,7 @@ def read_su2(path: Path) -> RawMesh:
     # meshio takes only numbers for the markers' names.
     names = re.findall(r"MARKER_TAG=(.*)", text)
     numbers = iter(range(1, len(names) + 1))
-    mesh = _read_copy(
-        "su2", "mesh.su2", re.sub(r"MARKER_TAG=.*", lambda _: f"MARKER_TAG={next(numbers)}", text)
-    )
+    mesh = _read_copy("su2", "mesh.su2", re.sub(r"MARKER_TAG=.*", lambda _: f"MARKER_TAG={next(numbers)}", text))
     _expect("cells", sum(map(int, re.findall(r"(?:NELEM|MARKER_ELEMS)=\s*(\d+)", text))), _cell_count(mesh))
     _expect("markers", sum(map(int, re.findall(r"NMARK=\s*(\d+)", text))), len(names))
     mesh.cell_tags = {tag: [name] for tag, name in enumerate(names, 1)}
@@ -204,15 +183,11 @@ def read_su2(path: Path) -> RawMesh:
 def read_dolfin(path: Path) -> RawMesh:
     text = read_text(path)
     if "<vertices" not in text:
-        raise MeshError(
-            "it is no DOLFIN mesh, as it has no <vertices>. If it holds markers, read the mesh beside it."
-        )
+        raise MeshError("it is no DOLFIN mesh, as it has no <vertices>. If it holds markers, read the mesh beside it.")
     # meshio would leave missing entries uninitialised. The copy also keeps it from reading files beside this one.
     for table, entry in (("vertices", "vertex"), ("cells", "triangle|tetrahedron")):
         claimed = re.findall(rf"<{table}\s+size\s*=\s*.(\d+)", text)
-        _expect(
-            table, int(claimed[0]), len(set(re.findall(rf"<(?:{entry})\s[^>]*?index\s*=\s*.(\d+)", text)))
-        )
+        _expect(table, int(claimed[0]), len(set(re.findall(rf"<(?:{entry})\s[^>]*?index\s*=\s*.(\d+)", text))))
     return exchange.from_meshio(_read_copy("dolfin", "mesh.xml", re.sub(r"\A\s*<\?xml.*?\?>", "", text)))
 
 
@@ -234,17 +209,13 @@ def read_obj(path: Path) -> RawMesh:
     text = read_text(path)
     # meshio trips over texture coordinates, normals and colours, and over indices that count backward.
     lines, count = [], 0
-    for kind, *words in filter(
-        None, map(str.split, re.sub("#.*", "", text.replace("\\\n", " ")).split("\n"))
-    ):
+    for kind, *words in filter(None, map(str.split, re.sub("#.*", "", text.replace("\\\n", " ")).split("\n"))):
         if kind == "v":
             count += 1
             lines.append("v " + " ".join(words[:3]))
         elif kind == "f":
             numbers = [int(word.partition("/")[0]) for word in words]
-            lines.append(
-                "f " + " ".join(str(number + count + 1 if number < 0 else number) for number in numbers)
-            )
+            lines.append("f " + " ".join(str(number + count + 1 if number < 0 else number) for number in numbers))
     raw = exchange.from_meshio(_read("obj", _Text("\n".join(lines))))
     refuse_if_cut(raw, text)
     return raw

@@ -21,9 +21,7 @@ def read_xdmf(path: Path) -> RawMesh:
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometry = root.find(".//Geometry")
     if not grids or geometry is None:
-        raise MeshError(
-            "it has no grid with a Topology and a Geometry. Give the file that holds the mesh itself."
-        )
+        raise MeshError("it has no grid with a Topology and a Geometry. Give the file that holds the mesh itself.")
 
     meshes = []
     with tempfile.TemporaryDirectory() as folder:
@@ -38,9 +36,7 @@ def read_xdmf(path: Path) -> RawMesh:
     raw = exchange.from_meshio(mesh)
     for other in others:
         if other.points.shape != mesh.points.shape or (other.points != mesh.points).any():
-            raise MeshError(
-                "it holds several grids with different nodes. Merge them, or save the one that you want."
-            )
+            raise MeshError("it holds several grids with different nodes. Merge them, or save the one that you want.")
         if other.cells[0].dim == dim - 1:
             exchange.add_groups(raw, other, dim - 1)
         elif other.cells[0].dim == dim:  # Cell tags repeat the cells, whose copies the cleaning drops.
@@ -60,13 +56,9 @@ def _single_grid(path: Path, grid: ElementTree.Element, geometry: ElementTree.El
     for item in single.iter("DataItem"):
         item.attrib.setdefault("Format", "XML")
         if item.get("Format") != "XML":
-            name, colon, inside = (
-                (item.text or "").strip().rpartition(":" if item.get("Format") == "HDF" else "\0")
-            )
+            name, colon, inside = (item.text or "").strip().rpartition(":" if item.get("Format") == "HDF" else "\0")
             heavy = path.parent.resolve() / (name or inside)
             if not heavy.is_file():
-                raise MeshError(
-                    f"its data are in {heavy.name}, which is missing. Keep the two files together."
-                )
+                raise MeshError(f"its data are in {heavy.name}, which is missing. Keep the two files together.")
             item.text = f"{heavy}{colon}{inside if name else ''}"
     return root
