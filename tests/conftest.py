@@ -1,0 +1,23 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import femkllm as fk
+
+# Seeded, and with no deadline: the first example may have to compile a kernel.
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def gmsh_installed():
+    """Skip a test on a machine that lacks gmsh's system libraries, unless this is CI."""
+    try:
+        fk.Mesh.disk(h=1)
+    except fk.MeshError as error:
+        if os.environ.get("CI") or "gmsh cannot be loaded" not in str(error):
+            raise
+        pytest.skip(str(error))

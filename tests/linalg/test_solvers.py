@@ -1,0 +1,130 @@
+import logging
+import math
+import multiprocessing
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ROOT, SCHEMES, paper_model, random_pieces, rough, shaken_box
+
+import femkllm as fk
+from femkllm._machine import thread_count
+from femkllm.linalg.direct import Direct
+from femkllm.linalg.saddle import check_residual
+
+
+def saddle_of(mesh, K=1):
+    return fk.Simulation(paper_model(K), fk.FEM(mesh), 0)._system._saddle(1e-4, (50, 50))
+
+
+@given(
+    st.sampled_from([2, 3]),
+    st.lists(st.integers(5, 150), min_size=1, max_size=4),
+    st.integers(0, 1000),
+    st.sampled_from([0, 1e-12, 1, math.inf]),
+    st.sampled_from([1e-7, 1e-3, 10]),
+    st.sampled_from(["lumped", "consistent"]),
+)
+def test_the_direct_solver_agrees_with_superlu(dim, sizes, seed, K, dt, mass):
+    space = fk.FEM(random_pieces(dim, sizes, seed), mass=mass)
+    options = {"t_end": 2 * dt, "scheme": fk.StabilizedEuler(dt)}
+    a, b = (fk.solve(paper_model(K), space, rough(space), solver=name, **options) for name in ("direct", "superlu"))
+    np.testing.assert_allclose(a.phi, b.phi, atol=1e-8)
+
+
+@pytest.mark.parametrize("mesh", [shaken_box(2, 60, 0), shaken_box(3, 11, 0), random_pieces(2, [30] * 40, 0)], ids=repr)
+def test_the_number_of_threads_changes_no_bit(mesh, monkeypatch):
+    monkeypatch.setattr("femkllm.linalg.schedule.ENTRIES_A_THREAD", 100)
+    saddle = saddle_of(mesh)
+    rhs = saddle.matrix @ np.random.default_rng(0).normal(size=len(saddle.nodes))
+    solvers = [Direct(saddle, threads=threads) for threads in (1, 2, 3, 8)]
+    alone, *together = (solver.factor(saddle).solve(rhs, rhs) for solver in solvers)
+    assert np.abs(saddle.matrix @ alone - rhs).max() < 1e-11 * np.abs(rhs).max()
+    for solution in together:
+        np.testing.assert_array_equal(solution, alone)
+    batches = solvers[-1].schedule.stages[0]
+    work = [solvers[-1].table[batch, :2].prod(axis=1).sum() for batch in batches]
+    assert len(batches) == 8 and max(work) < 1.5 * np.mean(work)
+
+
+def test_a_wrong_factor_is_caught():
+    saddle, other = (saddle_of(shaken_box(2, 6, seed)) for seed in (0, 1))
+    with pytest.raises(fk.SolverError, match="factorisation is inaccurate"):
+        check_residual(saddle, Direct(other).factor(other))
+
+
+def droplet_energy(_=None):
+    space = fk.FDM((1, 1), (90, 90))
+    return fk.solve(paper_model(1), space, rough(space), t_end=1e-3, scheme=fk.BDF2(1e-4)).history["energy"][-1]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_sweeps_in_threads_and_in_forked_processes():
+    expected = droplet_energy()
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(droplet_energy, range(3))) == [expected] * 3
+    if hasattr(os, "fork"):
+        simulation = fk.Simulation(paper_model(1), fk.FDM((1, 1), (90, 90)), 0.3)
+        simulation.step()
+        child = multiprocessing.get_context("fork").Process(target=simulation.step, daemon=True)
+        child.start()
+        child.join(60)
+        assert child.exitcode == 0
+
+
+def test_thread_limits_are_respected(monkeypatch):
+    monkeypatch.delenv("FEMKLLM_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert thread_count() == 1
+    monkeypatch.setenv("FEMKLLM_NUM_THREADS", "5")
+    assert thread_count() == 5
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+@pytest.mark.parametrize(
+    "wall",
+    [*(fk.KLLM(K=K, delta=0.1) for K in (0, 1, math.inf)), fk.AllenCahn(rate=5, delta=0.1), fk.ContactAngle(60), None],
+    ids=["gms", "kllm", "liu-wu", "allen-cahn", "angle", "none"],
+)
+def test_the_iterative_solver_agrees_with_the_direct_one(wall, scheme):
+    space, model = fk.FEM(shaken_box(2, 24, 0)), fk.Model(epsilon=0.1, wall=wall)
+    a, b = (
+        fk.solve(model, space, lambda x: np.sin(5 * x[0] * x[1]), t_end=0.005, scheme=scheme, solver=s)
+        for s in ("iterative", "direct")
+    )
+    np.testing.assert_allclose(a.phi, b.phi, atol=1e-7)
+    assert np.ptp(a.history["mass"]) < 1e-12 and 0 < a.stats["iterations"] < 80 * a.stats["linear_solves"]
+
+
+def test_the_warm_start_saves_iterations():
+    space = fk.FEM(shaken_box(2, 24, 0))
+    simulation = fk.Simulation(
+        fk.Model(epsilon=0.3), space, rough(space) / 10 + 0.8, scheme=fk.StabilizedEuler(0.1), solver="iterative"
+    )
+    first = simulation.run(0.1).stats["iterations"]
+    before = simulation.run(3).stats["iterations"]
+    assert simulation.run(3.1).stats["iterations"] - before < first / 3
+
+
+def test_an_unconverged_solve_raises(monkeypatch):
+    monkeypatch.setattr("femkllm.linalg.iterative.MOST_ITERATIONS", 3)
+    space = fk.FEM(shaken_box(2, 24, 0))
+    with pytest.raises(fk.SolverError, match="did not converge: after 3 iterations"):
+        fk.solve(paper_model(1), space, rough(space), t_end=1, solver="iterative")
+
+
+def test_auto_chooses_by_the_memory_and_says_why(monkeypatch, caplog):
+    space = fk.FEM(fk.Mesh.read(ROOT / "meshes" / "ball.msh"))
+
+    def step(solver):
+        return fk.solve(paper_model(1), space, rough(space), t_end=1e-5, scheme=fk.StabilizedEuler(1e-5), solver=solver)
+
+    with caplog.at_level(logging.INFO, "femkllm"):
+        assert step("auto").stats["iterations"] == 0 and "Using the direct solver" in caplog.text
+        monkeypatch.setattr("femkllm.linalg.choice.available_memory", lambda: 10**6)
+        assert step("auto").stats["iterations"] > 0 and "iterative solver: factoring would take" in caplog.text
+    with pytest.raises(fk.SolverError, match="Use solver='iterative'"):
+        step("direct")

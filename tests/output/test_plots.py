@@ -1,0 +1,55 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import small_problem, unit_ball
+
+import femkllm as fk
+from femkllm.output import views
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("wall", [None, fk.KLLM(K=1, delta=0.3)], ids=["bare", "wall"])
+def test_a_result_draws_itself(tmp_path, dim, wall):
+    result = fk.solve(fk.Model(epsilon=0.3, wall=wall), fk.FEM(unit_ball(dim, 2)), lambda x: x[0], t_end=1e-3)
+    figure = result.plot(tmp_path / "figure.pdf")
+    panels = {axes.get_title(): axes for axes in figure.axes}
+    np.testing.assert_array_equal(panels["energy"].lines[0].get_ydata(), result.history["energy"])
+    assert {"change of mass", "extremes", "step size"} < set(panels)
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_cut_of_a_linear_field_is_that_field():
+    mesh, axes = fk.Mesh.box((2, 1, 1), (3, 3, 3)), Figure().add_subplot()
+    views._draw_cut(axes, mesh, mesh.points @ [1, 10, 100], views.colors(0, 1))
+    (triangles,) = axes.collections
+    corners = np.array([path.vertices[:3] for path in triangles.get_paths()])
+    np.testing.assert_allclose(triangles.get_array(), corners.reshape(-1, 2) @ [1, 100] + 5, atol=1e-12)
+    assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(2)
+
+
+def test_what_a_notebook_shows_is_short():
+    model, space, start = small_problem()
+    simulation = fk.Simulation(model, space, start)
+    result = simulation.run(0)
+    assert max(len(repr(thing)) for thing in (model, space, space.mesh, simulation, simulation.state, result)) < 250
+    assert result.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_progress_is_a_bar_on_a_terminal_and_one_line_in_a_log(monkeypatch, stream):
+    monkeypatch.setattr("sys.stderr", shown := stream())
+    for name in ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("TERM", "xterm")
+    energy = fk.solve(*small_problem(), t_end=0.01, scheme=fk.BDF2(1e-4), progress=True).history["energy"][-1]
+    line = f"t = 0.01  dt = 0.0001  energy = {energy:.6g}  0:00:00 left"
+    assert (
+        (line in shown.getvalue() and "100%" in shown.getvalue()) if shown.isatty() else shown.getvalue() == line + "\n"
+    )

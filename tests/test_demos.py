@@ -1,0 +1,64 @@
+"""The demos, in their quick forms."""
+
+import csv
+import importlib
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, python
+
+import femkllm as fk
+from femkllm.cli.main import run
+
+DEMOS = ROOT / "demos"
+
+
+@pytest.mark.parametrize("backend", ["fem", "fdm"])
+def test_the_papers_findings_hold(tmp_path, backend):
+    python(DEMOS / "paper" / "run_all.py", "--quick", "--backend", backend, "--out", tmp_path)
+    for letter in "ABCDEF":
+        with (tmp_path / f"{letter}_{backend}_findings.csv").open(encoding="utf-8") as file:
+            assert {row["verdict"] for row in csv.DictReader(file)} == {"holds"}
+        assert list(tmp_path.glob(f"{letter}_*.png"))
+
+
+@pytest.mark.parametrize("case", sorted(DEMOS.glob("*.toml")), ids=lambda path: path.stem)
+def test_each_case_starts_and_keeps_its_laws(tmp_path, case):
+    assert run(["run", str(case), "--out", str(tmp_path), "--set=time.end=2e-7", "--set=output.at=[]"]) == 0
+    history = fk.load(tmp_path).history
+    assert np.diff(history["energy"]).max() < 0 and np.ptp(history["mass"]) < 1e-12
+
+
+def test_the_embedded_droplet_sinks_toward_its_wall():
+    assert float(python(DEMOS / "embedded.py").split()[-1].rstrip(".")) < -0.55
+
+
+def test_only_the_walls_that_exchange_mass_change_the_bulks(tmp_path):
+    lines = [
+        line for line in python(DEMOS / "walls.py", "--quick", "--out", tmp_path).splitlines() if "mass changed" in line
+    ]
+    assert len(lines) == 8 and [line.split()[0] for line in lines if float(line.split()[-1])] == ["GMS", "KLLM"]
+
+
+def test_pfhub_1c_is_within_three_per_cent_of_the_published_median(monkeypatch):
+    monkeypatch.syspath_prepend(DEMOS)
+    pfhub = importlib.import_module("pfhub")
+    history = fk.solve(pfhub.MODEL, fk.FEM(pfhub.tee()), pfhub.initial, t_end=1000).history
+    gaps = pfhub.deviations(history, pfhub.published("1c"))
+    assert history["energy"][0] == pytest.approx(31.8836, abs=1e-4)
+    assert len(gaps) == 6 and max(map(abs, gaps.values())) < 0.03
+
+
+def test_the_pfhub_demo_checks_both_benchmarks(tmp_path):
+    assert python(DEMOS / "pfhub.py", "--quick", "--out", tmp_path).count("from the published median") == 2
+
+
+def test_several_processes_without_the_extra_are_refused(tmp_path):
+    (tmp_path / "petsc4py.py").write_text("raise ImportError('No module named petsc4py')")
+    launched = os.environ | {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2", "PYTHONPATH": str(tmp_path)}
+    command = [sys.executable, "-m", "femkllm", "run", DEMOS / "disk.toml", "--out", tmp_path / "out"]
+    done = subprocess.run(command, env=launched, capture_output=True, text=True)
+    assert done.returncode == 2 and 'pip install ".[mpi]"' in done.stderr and not (tmp_path / "out").exists()
