@@ -14,7 +14,7 @@ def main():
     )
     model = fk.Model(epsilon=0.07, potential=pendulum, wall=fk.KLLM(K=0.5, delta=0.07, potential=pendulum, on="floor"))
     simulation = fk.Simulation(
-        model, fk.FEM(fk.Mesh.from_skfem(mesh)), lambda x: np.tanh((0.7 - np.hypot(x[0] + 0.3, x[1] + 0.6)) / 0.1)
+        model, fk.FEM(fk.Mesh.from_skfem(mesh)), lambda x: np.tanh((0.5 - np.hypot(x[0], x[1] + 0.7)) / 0.1)
     )
 
     # The nodes keep their order, so φ is a P1 function on the program's own basis.
@@ -23,10 +23,9 @@ def main():
     heights = []
     while simulation.t < 1:
         state = simulation.step()
-        concentration = (1 + state.phi) / 2
+        concentration = state.phi.clip(0, 1)
         heights.append(moment.assemble(basis, c=concentration) / amount.assemble(basis, c=concentration))
     print(f"In {len(heights)} steps the droplet's centre went from y = {heights[0]:.3f} to {heights[-1]:.3f}.")
-    return heights
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def test_manufactured_solution_on_a_disk(K, mass):
 
 
 def test_manufactured_solution_in_a_ball():
-    h, *errors = np.transpose([manufactured_errors(3, 0.6, "lumped", refinements) for refinements in (3, 4)])
+    h, *errors = np.transpose([manufactured_errors(3, 0.6, "consistent", refinements) for refinements in (3, 4)])
     for values, order in zip(errors, (2, 1, 2, 1), strict=True):
         assert_order(h, values, order)
 

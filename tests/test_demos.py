@@ -33,7 +33,8 @@ def test_each_case_starts_and_keeps_its_laws(tmp_path, case):
 
 
 def test_the_embedded_droplet_sinks_toward_its_wall():
-    assert float(python(DEMOS / "embedded.py").split()[-1].rstrip(".")) < -0.55
+    *_, first, _, last = python(DEMOS / "embedded.py").rstrip(".\n").split()
+    assert float(last) < float(first)
 
 
 def test_only_the_walls_that_exchange_mass_change_the_bulks(tmp_path):

@@ -19,7 +19,7 @@ def main(arguments):
             warnings.filterwarnings("ignore", "s[12] = 500 is below")
             scheme = fk.StabilizedEuler(1e-4, s1=500, s2=500)
             runs[f"K = {K}"] = fk.solve(
-                model, space, noise(space), t_end=0.1, scheme=scheme, save_at=(0.005, 0.01, 0.02, 0.05)
+                model, space, noise(space, arguments.seed), t_end=0.1, scheme=scheme, save_at=(0.005, 0.01, 0.02, 0.05)
             )
 
     experiment.fields(runs, limits=(0.1, 0.9))

@@ -14,7 +14,7 @@ def main(arguments):
     experiment = Experiment("B", arguments)
     space, scheme = experiment.square(0.5), fk.StabilizedEuler(1e-4)
     runs = {
-        f"K = {K}": fk.solve(model(K), space, noise(space), t_end=1, scheme=scheme, save_at=TIMES)
+        f"K = {K}": fk.solve(model(K), space, noise(space, arguments.seed), t_end=1, scheme=scheme, save_at=TIMES)
         for K in experiment.each((0.01, 1, 100))
     }
 

@@ -39,6 +39,8 @@ def main(arguments):
             )
         axes.loglog(STEPS, np.multiply(STEPS, errors[-1] / STEPS[-1] / 2), "k:", label="first order")
         axes.set(xlabel="τ", title=f"L² error at t = {t_end:g}, K = {K}")
+        axes.set_xticks(STEPS, [f"{dt:g}" for dt in STEPS])
+        axes.set_xticks([], minor=True)
         axes.legend(frameon=False)
     experiment.table("errors", ["K", "field", "dt", "error"], rows)
     figure.savefig(experiment.path("errors.png"), dpi=110)

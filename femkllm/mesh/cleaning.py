@@ -74,7 +74,7 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
 def _bulk_blocks(raw: RawMesh) -> list[Block]:
     """Return the blocks of the highest dimension, with valid node numbers."""
     blocks = [block for block in raw.blocks if len(block.corners)]
-    if not len(raw.points):
+    if raw.points.ndim == 0 or not len(raw.points):
         raise MeshError("there are no nodes. Mesh the geometry, and save it again.")
     dim = max((block.dim for block in blocks), default=0)
     if dim < 2:

@@ -19,7 +19,7 @@ CLIMB_BELOW = 0.8  # the error, over the tolerance, that must be expected on the
 PREDICTOR_ERROR = 4  # how many tolerances φ may lie from its prediction
 FIRST_CHANGE = 3  # the first step has no predictor; it may change φ by that many times more
 SMALLEST_SCALE = 1e-4  # of φ, for fields that are nearly uniform
-MOST_HALVINGS = 12  # of the worst-case stabilisation
+MOST_HALVINGS = 60  # of the worst-case stabilisation
 GRID = 1024  # to whose reciprocal the range of φ is rounded
 MOST_ATTEMPTS = 60
 
@@ -28,8 +28,8 @@ MOST_ATTEMPTS = 60
 class AdaptiveBDF2(Scheme):
     """`BDF2` with steps that keep φⁿ⁺¹ within 4 `tol` of its linear prediction φ*.
 
-    The distance is the root mean square, over the bulk and over each wall, relative to half the widest
-    range that φ has had. It is O(dt²), as is the error of the whole run, which so is proportional to `tol`.
+    The distance is the root mean square, over the bulk and over each wall, relative to half the range
+    of the values that φ has had. It is O(dt²), as is the error of the whole run, which so is proportional to `tol`.
     A step on which the energy would rise is done again by `StabilizedEuler`.
     """
 
@@ -45,7 +45,7 @@ class AdaptiveBDF2(Scheme):
 
 
 class _AdaptiveStepper(Stepper):
-    remembered = ("rung", "scale", "halvings", "fewest_halvings", "wait", "patience", "climbed")
+    remembered = ("rung", "lowest", "highest", "halvings", "fewest_halvings", "wait", "patience", "climbed")
 
     def __init__(self, system: System, tol: float) -> None:
         super().__init__(system)
@@ -54,7 +54,7 @@ class _AdaptiveStepper(Stepper):
         self.unit = system.model.epsilon**3 / system.model.mobility  # about the time in which phases separate
         self.top_rung = self._rung_below(system.longest_step())
         self.rung = 0  # the BDF coefficient is unit × RUNG^rung
-        self.scale = SMALLEST_SCALE
+        self.lowest, self.highest = math.inf, -math.inf  # of φ so far
         self.halvings = [MOST_HALVINGS] * len(self.worst_case)  # of each part's worst-case stabilisation
         self.fewest_halvings = MOST_HALVINGS  # lowered whenever even an Euler step raised the energy
         self.wait = 0  # steps until the next climb
@@ -99,7 +99,7 @@ class _AdaptiveStepper(Stepper):
 
     def _first_rung(self, level: Level) -> int:
         rate = self.system.rms(self.system.rate(level))
-        change = FIRST_CHANGE * PREDICTOR_ERROR * self.tol * self.scale
+        change = FIRST_CHANGE * PREDICTOR_ERROR * self.tol * self._scale(level)
         return min(self.top_rung, self._rung_below(change / max(rate, change / (self.unit * math.sqrt(self.tol)))))
 
     def _attempt(self, level: Level, t_end: float, euler: bool) -> Level | None:
@@ -124,10 +124,18 @@ class _AdaptiveStepper(Stepper):
 
     def _error(self, old: Level, new: Level) -> float:
         """Return the distance from the prediction, over what is allowed."""
-        allowed = PREDICTOR_ERROR * self.tol * max(self.scale, _half_range(new))
+        allowed = PREDICTOR_ERROR * self.tol * self._scale(new)
         if old.dt == 0:
             return self.system.rms(new.change) / (FIRST_CHANGE * allowed)
         return self.system.rms(new.change - new.dt / old.dt * old.change) / allowed
+
+    def _range(self, level: Level) -> tuple[float, float]:
+        in_bulk = level.measures[0].tolist()
+        return min(self.lowest, -in_bulk[MINUS_MIN]), max(self.highest, in_bulk[MAX])
+
+    def _scale(self, level: Level) -> float:
+        lowest, highest = self._range(level)
+        return max((highest - lowest) / 2, SMALLEST_SCALE)
 
     def _rose(self, old: Level, new: Level, euler: bool) -> bool:
         if euler:  # Euler cannot raise it but by rounding, once it is stabilised enough.
@@ -161,11 +169,14 @@ class _AdaptiveStepper(Stepper):
 
     def _follow_values(self, level: Level) -> None:
         """Stabilise for the curvature of the values that occur, rounded up to the worst case over 2ᵏ."""
-        self.scale = max(self.scale, _half_range(level))
+        self.lowest, self.highest = self._range(level)
         for k, measures in enumerate(level.measures.tolist()):
-            # Rounding the range outward lets one look at the potential serve for many steps.
-            low, high = -math.ceil(measures[MINUS_MIN] * GRID) / GRID, math.ceil(measures[MAX] * GRID) / GRID
-            halvings = min(self._affordable[k](low, high), self.fewest_halvings)
+            low, high, affordable = -measures[MINUS_MIN] * GRID, measures[MAX] * GRID, self._affordable[k]
+            # A rounded range lets one look at the potential serve for many steps, unless the rounding matters.
+            halvings = affordable(math.floor(low) / GRID, math.ceil(high) / GRID)
+            if halvings != affordable(math.ceil(low) / GRID, math.floor(high) / GRID):
+                halvings = affordable(low / GRID, high / GRID)
+            halvings = min(halvings, self.fewest_halvings)
             # Less stabilisation costs new factorisations, so it must be much less.
             if halvings < self.halvings[k] or halvings > self.halvings[k] + 1:
                 self.halvings[k] = halvings
@@ -173,8 +184,4 @@ class _AdaptiveStepper(Stepper):
 
 def _affordable_halvings(potential: BasePotential, low: float, high: float) -> int:
     needed = np.abs(potential.curvatures(low, high)).max(initial=1e-300)
-    return int(math.log2(min(max(potential.max_curvature / needed, 1.0), 2.0**MOST_HALVINGS)))
-
-
-def _half_range(level: Level) -> float:
-    return float(level.measures[0, MAX] + level.measures[0, MINUS_MIN]) / 2
+    return int(math.log2(min(max(float(potential.max_curvature) / float(needed), 1.0), 2.0**MOST_HALVINGS)))

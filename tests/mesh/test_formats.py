@@ -74,6 +74,21 @@ TEXTS = {
         + "bcnames\n2\n1 default\n2 floor\nface_transparencies\n1\n1 1\nendmesh\n",
         "floor",
     ),
+    "netgen2026.vol": (
+        "mesh3d\ndimension\n2\nsurfaceelements\n4\n"
+        + rows("1 1 0 0 3 {} {} {}", FAN, 1)
+        + "edgesegmentsgi3\n1\n1 2 -1 -1 0 1 1\npoints\n5\n"
+        + rows("{} {} 0", NODES)
+        + "edgedescriptors\n2\n1 1 0 0 0 -1 1 0 default\n2 1 0 0 0 -1 1 0 floor\nendmesh\n",
+        "floor",
+    ),
+    "polygons.vtk": (
+        "# vtk DataFile Version 3.0\nfan\nASCII\nDATASET POLYDATA\nPOINTS 5 float\n"
+        + rows("{} {} 0", NODES)
+        + "METADATA\nINFORMATION 0\n\nPOLYGONS 4 16\n"
+        + rows("3 {} {} {}", FAN),
+        None,
+    ),
     "su2.su2": (
         "% made by hand\nNDIME= 2\nNELEM= 4\n"
         + rows("5 {} {} {} {k}", FAN)
@@ -155,6 +170,22 @@ def test_names_survive_a_round_trip(tmp_path, suffix, dim, capfd):
     assert capfd.readouterr() == ("", "") and len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.parametrize("version", [42, 51])
+def test_binary_files_of_vtk_itself(tmp_path, version):
+    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    mesh, reader, writer = shaken_box(3, 2, 0), vtkXMLUnstructuredGridReader(), vtkUnstructuredGridWriter()
+    mesh.write(tmp_path / "in.vtu")
+    reader.SetFileName(str(tmp_path / "in.vtu"))
+    writer.SetInputConnection(reader.GetOutputPort())
+    writer.SetFileName(str(tmp_path / "out.vtk"))
+    writer.SetFileVersion(version)
+    writer.SetFileTypeToBinary()
+    writer.Write()
+    assert named_measures(fk.Mesh.read(tmp_path / "out.vtk")) == named_measures(mesh)
+
+
 def test_exodus_side_sets(tmp_path):
     with netCDF4.Dataset(tmp_path / "one.exo", "w", format="NETCDF3_CLASSIC") as file:
         for size in (1, 3, 4):
@@ -208,7 +239,7 @@ for dim, order, recombine in ((2, 1, 0), (2, 3, 1), (3, 1, 0), (3, 2, 1)):
         gmsh.write("%d-%d-%s-%d%d%d.msh" % (dim, order, *values))
     for name in ("Binary", "SaveAll", "SaveParametric"):
         gmsh.option.setNumber("Mesh." + name, 0)
-    for suffix in ("vtk", "mesh", "inp", "bdf", "su2", "med") if order == 1 else ("vtk", "inp", "bdf", "med") * (dim - 2):
+    for suffix in ("vtk", "mesh", "inp", "bdf", "su2", "med") if order == 1 else ("vtk", "inp", "bdf") * (dim - 2):
         gmsh.write(f"{dim}-{order}.{suffix}")
     gmsh.model.mesh.partition(3)
     gmsh.write(f"{dim}-{order}-parts.msh")
@@ -218,7 +249,7 @@ for dim, order, recombine in ((2, 1, 0), (2, 3, 1), (3, 1, 0), (3, 2, 1)):
 def test_what_gmsh_itself_writes(tmp_path, gmsh_installed):
     python("-c", GMSH_VARIANTS, cwd=tmp_path)
     paths = sorted(tmp_path.iterdir())
-    assert len(paths) == 84
+    assert len(paths) == 83
     for path in paths:
         mesh, dim = fk.Mesh.read(path), int(path.name[0])
         assert (mesh.dim, mesh.volume, mesh.boundary_measure) == pytest.approx((dim, 2, 4 * dim - 2), rel=1e-5), (

@@ -171,7 +171,7 @@ def test_frames_are_not_kept_in_memory(tmp_path):
             small_problem()[0],
             space,
             0.2,
-            t_end=0.06,
+            t_end=0.03,
             scheme=fk.BDF2(1e-3),
             frames=1e-3,
             out=tmp_path,
@@ -179,7 +179,7 @@ def test_frames_are_not_kept_in_memory(tmp_path):
         )
     finally:
         tracemalloc.stop()
-    assert used[-1] - used[10] < 10 * 16 * len(space.points)  # Fifty frames would take five times that.
+    assert used[-1] - used[10] < 4 * 16 * len(space.points)  # Twenty frames would take five times that.
 
 
 def test_the_stored_folder_of_format_1_opens_and_goes_on(tmp_path):

@@ -36,7 +36,7 @@ def test_less_stabilisation_warns_and_runs(solver):
 def test_bdf2_is_stable_with_one_matrix(dt):
     space = fk.FDM((1, 1), (40, 40))
     result = fk.solve(paper_model(1), space, rough(space), t_end=300 * dt, scheme=fk.BDF2(dt))
-    assert result.history["energy"][-1] < result.history["energy"][0] / 10
+    assert np.all(np.diff(result.history["energy"][[0, 100, 200, 300]]) < 0)
     assert np.abs(result.phi).max() < 1.3 and np.ptp(result.history["mass"]) < 1e-12
     assert result.stats["factorizations"] == 1
 

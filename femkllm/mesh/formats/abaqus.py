@@ -46,7 +46,10 @@ def read_inp(path: Path) -> RawMesh:
             width = len(body.strip().partition("\n")[0].replace(",", " ").split())
             tables.append(_rows("*NODE", body.lower().replace("d", "e"), width))
         elif keyword == "element" and (kind := _element_kind(options.get("type", ""))):
-            rows = whole(_rows("*ELEMENT", body, 1 + kind[1]), "*ELEMENT")
+            # gmsh gives some elements more nodes than their type has. A comma at the end continues a row.
+            first_row = re.match(r"\s*(?:.*,[ \t]*\n)?.*\d[ \t]*$", body, re.MULTILINE)
+            width = len(first_row[0].split(",")) if first_row and len(first_row[0].split(",")) % (1 + kind[1]) else 0
+            rows = whole(_rows("*ELEMENT", body, max(width, 1 + kind[1])), "*ELEMENT")
             cells.append((rows[:, 0], Block.of(kind[0], rows[:, 1:])))
             sets["elset"][name.lower()].append(rows[:, 0])
         elif keyword in sets:

@@ -22,6 +22,9 @@ from femkllm.mesh.raw import RawMesh
 logger = logging.getLogger("femkllm")
 _redirection = threading.Lock()
 
+VTK_INTEGERS = {b"char": b"int8", b"short": b"int16", b"int": b"int32", b"long": b"int64"}
+VTK_INTEGERS |= {b"unsigned_" + name: b"u" + sized for name, sized in VTK_INTEGERS.items()} | {b"vtkIdType": b"int32"}
+
 
 @contextmanager
 def quietly() -> Iterator[None]:
@@ -29,7 +32,15 @@ def quietly() -> Iterator[None]:
     printed = io.StringIO()
     with _redirection, redirect_stdout(printed), redirect_stderr(printed), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        yield
+        # meshio reads these cells, and then fails to look up their dimension.
+        dimensions = meshio._mesh.topological_dimension
+        missing = {name: 3 for name in ("wedge15", "pyramid13") if name not in dimensions}
+        dimensions.update(missing)
+        try:
+            yield
+        finally:
+            for name in missing:
+                del dimensions[name]
     text = " ".join(printed.getvalue().split())
     if "cannot handle" in text:
         raise MeshError(f"some cells are of a type that is not supported ({text}). Export triangles or tetrahedra.")
@@ -94,18 +105,43 @@ def read_with(format_name: str, path: Path) -> RawMesh:
 
 
 def read_vtk(path: Path) -> RawMesh:
-    with _BinaryFile(io.FileIO(path)) as file, quietly():
-        if re.search(rb"DATASET\s+POLYDATA", file.peek(2000)):
-            raise MeshError("it holds POLYDATA. Save it as an unstructured grid (in ParaView: Append Datasets).")
-        mesh = meshio.vtk._main.read_buffer(file)
-    claimed = re.search(rb"\nCELL_TYPES\s+(\d+)", path.read_bytes())
-    if claimed:
+    # meshio trips over the notes that VTK adds to binary arrays.
+    data = re.sub(rb"\nMETADATA\r?\n(?:[^\r\n]+\r?\n)*?\r?\n", b"\n", path.read_bytes())
+    if b"Version 5" in data[:40]:  # Here meshio takes an int for eight bytes, and knows no other short name.
+        header = rb"(\n(?:SCALARS \S+|[!-~]+ \d+ \d+) )(%b)\b" % b"|".join(VTK_INTEGERS)
+        data = re.sub(header, lambda match: match[1] + b"vtktype" + VTK_INTEGERS[match[2]], data)
+    if re.search(rb"DATASET\s+POLYDATA", data[:1000]):
+        data = _polygons_as_grid(data)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "mesh.vtk").write_bytes(data)
+        with _BinaryFile(io.FileIO(Path(folder, "mesh.vtk"))) as file, quietly():
+            mesh = meshio.vtk._main.read_buffer(file)
+    if claimed := re.search(rb"\nCELL_TYPES\s+(\d+)", data):
         _expect("cells", int(claimed[1]), _cell_count(mesh))
     return exchange.from_meshio(mesh)
 
 
+def _polygons_as_grid(data: bytes) -> bytes:
+    """Turn poly data, which meshio does not read, into an unstructured grid without fields."""
+    polygons = re.search(rb"\nPOLYGONS\s+(\d+)\s+\d+\s+(OFFSETS)?", data)
+    if not polygons or re.search(rb"\n(VERTICES|LINES|TRIANGLE_STRIPS)\s", data):
+        raise MeshError("its poly data are not polygons alone. Save an unstructured grid (ParaView: Append Datasets).")
+    count = int(polygons[1]) - bool(polygons[2])
+    if count > len(data):
+        raise damaged("its header claims more than the file can hold")
+    polygon = (7).to_bytes(4, "big") if re.search(rb"\nBINARY", data[:1000]) else b"7\n"
+    grid = re.split(rb"\n(?:POINT|CELL)_DATA\s", data)[0].replace(b"\nPOLYGONS", b"\nCELLS", 1)
+    return re.sub(rb"DATASET\s+POLYDATA", b"DATASET UNSTRUCTURED_GRID", grid) + b"\nCELL_TYPES %d\n%b\n" % (
+        count,
+        polygon * count,
+    )
+
+
 def read_vtu(path: Path) -> RawMesh:
-    pieces = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", path.read_bytes())
+    data = path.read_bytes()
+    if b"vtkLZ4DataCompressor" in data[:1000]:
+        raise MeshError("it is compressed with LZ4, which meshio does not read. Save it with ZLib, or uncompressed.")
+    pieces = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", data)
     if len(pieces) > 1:  # meshio would return the last one's cells alone.
         raise MeshError(f"it holds {len(pieces)} pieces. Merge them (in ParaView: Clean to Grid) and save it again.")
     mesh = _read("vtu", str(path))
@@ -147,12 +183,18 @@ def read_nastran(path: Path) -> RawMesh:
 def read_netgen(path: Path) -> RawMesh:
     text = read_text(path)
     # meshio stops at any section that it does not know, and Netgen keeps adding some.
-    known = r"dimension|(?:surface|volume)elements\w*|edgesegments\w*|points|bcnames|cd2names"
+    known = r"dimension|(?:surface|volume)elements\w*|edgesegments\w*|points|bcnames|edgedescriptors"
     sections = re.findall(rf"^({known})[ \t]*\n((?:[\s\d.+-].*\n|#.*\n)*)", text + "\n", re.MULTILINE)
     contents = {name: [line for line in body.split("\n") if line.split() and line[0] != "#"] for name, body in sections}
     dim, lines = int(contents.pop("dimension", ["3"])[0]), ["mesh3d"]
-    contents.pop("cd2names", None)
+    descriptors = contents.pop("edgedescriptors", [])[1:]
     names = dict(line.split(maxsplit=1) for line in contents.pop("bcnames", [])[1:] if len(line.split()) > 1)
+    if edges := contents.pop("edgesegmentsgi3", None):  # These rows are: nodes, …, the place of their descriptor.
+        contents["edgesegments"] = edges[:1] + [
+            f"{int(row[-1]) + 1} 0 {row[0]} {row[1]}" for row in map(str.split, edges[1:])
+        ]
+        if dim == 2:
+            names = {str(k): row.split(maxsplit=8)[-1] for k, row in enumerate(descriptors, 1)}
     for name, rows in contents.items():
         if len(rows) - 1 == 2 * int(rows[0]) and name.startswith("edge"):  # An old variant has two lines an edge.
             rows = rows[:1] + rows[1::2]

@@ -51,6 +51,8 @@ def _single_grid(path: Path, grid: ElementTree.Element, geometry: ElementTree.El
     tags = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
     single.extend(copy.deepcopy([*grid.findall("Topology"), geometry, *tags]))
     for element in single:
+        if element.get("TopologyType", "").lower() == "polyline":
+            element.set("TopologyType", "Polyline")
         if element.tag == "Geometry" and not element.get("Type"):
             element.attrib.setdefault("GeometryType", "XYZ")
     for item in single.iter("DataItem"):
