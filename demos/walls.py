@@ -14,9 +14,9 @@ WALLS = {
     "GMS (K = 0)": fk.KLLM(K=0, delta=0.02, on="bottom"),
     "KLLM (K = 1)": fk.KLLM(K=1, delta=0.02, on="bottom"),
     "Liu–Wu (K = ∞)": fk.KLLM(K=math.inf, delta=0.02, on="bottom"),
-    "Allen–Cahn (rate 10)": fk.AllenCahn(rate=10, delta=0.02, on="bottom"),
+    "Allen–Cahn (rate 100)": fk.AllenCahn(rate=100, delta=0.02, on="bottom"),
     "contact angle 45°": fk.ContactAngle(45, on="bottom"),
-    "contact angle 45°, rate 10": fk.ContactAngle(45, rate=10, on="bottom"),
+    "contact angle 45°, rate 100": fk.ContactAngle(45, rate=100, on="bottom"),
     "contact angle 135°": fk.ContactAngle(135, on="bottom"),
 }
 

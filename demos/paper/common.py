@@ -138,7 +138,12 @@ def droplet(x):
 
 
 def noise(space, seed):
-    return np.random.default_rng(seed).uniform(0.4, 0.6, len(space.points))
+    """Return uniform noise in [0.4, 0.6] on the paper's grid; a coarser grid gets local means of the same field."""
+    side = math.isqrt(len(space.points))
+    means = np.maximum(0, 1 - (side - 1) * abs(np.linspace(0, 1, side)[:, None] - np.linspace(0, 1, 101)))
+    means[[0, -1]] = np.eye(101)[[0, -1]]  # The wall keeps its own values.
+    means /= means.sum(axis=1, keepdims=True)
+    return (means @ np.random.default_rng(seed).uniform(0.4, 0.6, (101, 101)) @ means.T).ravel()
 
 
 def length_on_floor(state, low, high):

@@ -97,7 +97,7 @@ class Folder:
 
     def _draw(self, result: Result) -> None:
         with atomically(self.path / SUMMARY) as partial:
-            result.plot().savefig(partial)
+            result.plot().savefig(partial, format="png")
 
     def _claim(self) -> None:
         """Lock the folder, and make sure that nothing in it will be lost."""

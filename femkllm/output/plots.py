@@ -61,6 +61,7 @@ def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floa
         axes.set_title(title, pad=22 if walled else 6)
         axes.grid(alpha=0.3)
         axes.locator_params(axis="x", nbins=5)
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
         if walled and axes is not steps:
             axes.legend(
                 frameon=False,
@@ -89,6 +90,7 @@ def comparison(mesh: Mesh, states: Sequence[State], t: Floats, differences: dict
     over_time = bottom.add_subplot(1, 2 if study else 1, 1, yscale="log", xlabel="t", title="differences")
     for name, values in differences.items():
         over_time.plot(t, np.maximum(values, 1e-17), ".-", label=name)
+    over_time.ticklabel_format(axis="x", scilimits=(-2, 4))
     over_time.legend(frameon=False, ncols=3)
     if study:
         h, distances, orders = study

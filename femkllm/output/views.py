@@ -1,5 +1,6 @@
 """Drawing one state: the field with ψ along the wall in 2D, and the surface and a cut in 3D."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,10 @@ def draw_state(figure: Any, mesh: Mesh, wall_facets: Ints, state: State, scale: 
         )
     else:
         surface = figure.add_subplot(2, 1, 1, projection="3d")
-        _draw_surface(surface, mesh, state.phi, scale)
-        surface.set_title(f"φ on the boundary at t = {state.t:.4g}")
+        # Boundary under no wall is left out, as it would hide the walls.
+        facets = state.wall_nodes[wall_facets] if len(wall_facets) else mesh.boundary_facets
+        _draw_surface(surface, mesh, facets, state.phi, scale)
+        surface.set_title(f"{'ψ on the wall' if len(wall_facets) else 'φ on the boundary'} at t = {state.t:.4g}")
         axes = figure.add_subplot(2, 1, 2)
         _draw_cut(axes, mesh, state.phi, scale)
     width, height = np.abs(axes.dataLim.size)
@@ -79,23 +82,38 @@ def draw_wall(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: Scalar
     axes.add_collection(LineCollection(band[corners.reshape(-1, 2)], colors="0.2", linewidths=0.4))
 
 
-def _draw_surface(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) -> None:
-    corners = mesh.points[mesh.boundary_facets]
+def _draw_surface(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: ScalarMappable) -> None:
+    corners = mesh.points[facets]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = np.abs(normals @ [0.3, -0.55, 0.78]) / np.linalg.norm(normals, axis=1)
-    shades = scale.to_rgba(values[mesh.boundary_facets].mean(axis=1))[:, :3] * (0.7 + 0.3 * light[:, None]).clip(0, 1)
+    shades = scale.to_rgba(values[facets].mean(axis=1))[:, :3] * (0.7 + 0.3 * light[:, None]).clip(0, 1)
     axes.add_collection3d(
         Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.3, rasterized=True)
     )
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]), xlabel="x", ylabel="y", zlabel="z")
     axes.set_box_aspect(high - low)
-    axes.locator_params(nbins=3)
+    axes.locator_params(nbins=2)
+    axes.tick_params(pad=0, labelsize="small")
     axes.grid(False)
 
 
 def _draw_cut(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) -> None:
-    """Draw the plane of constant y through the middle of the mesh, or through its nearest cell."""
+    level, x_z_value = middle_cut(mesh, values)
+    # Smooth shading would leave streaks on the slivers of a cut.
+    low, high = scale.get_clim()
+    x, z, cut_values = x_z_value.reshape(-1, 3).T
+    levels = np.linspace(low - 1e-9 * (high - low), high, 80)
+    axes.tricontourf(
+        x, z, np.arange(len(x)).reshape(-1, 3), cut_values.clip(low, high), levels, cmap=COLORMAP, rasterized=True
+    )
+    shown = round(level, 3 - math.ceil(math.log10(np.ptp(mesh.points[:, 1])))) + 0.0
+    axes.set(aspect="equal", xlabel="x", ylabel="z", title=f"φ on the cut y = {shown:g}")
+    axes.spines[:].set_visible(False)
+
+
+def middle_cut(mesh: Mesh, values: Floats) -> tuple[float, Floats]:
+    """Return the y of a plane through the middle of the mesh, and x, z and the value at its triangles' corners."""
     y = mesh.points[:, 1]
     level = (y.min() + y.max()) / 2
     if not np.any((y[mesh.cells] > level).sum(axis=1) % 4):
@@ -110,7 +128,5 @@ def _draw_cut(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) -> N
         cells = mesh.cells[above == count]
         a, b = np.take_along_axis(cells, np.argsort(y[cells], axis=1), axis=1)[:, edges].transpose(2, 0, 1)
         crossings = table[a] + ((level - y[a]) / (y[b] - y[a]))[..., None] * (table[b] - table[a])
-        triangles += [crossings[:, [0, k, k + 1]].reshape(-1, 3) for k in range(1, len(edges) - 1)]
-    x_z_value = np.concatenate(triangles)
-    draw_field(axes, x_z_value[:, :2], np.arange(len(x_z_value)).reshape(-1, 3), x_z_value[:, 2], scale)
-    axes.set(xlabel="x", ylabel="z", title=f"the cut y = {round(level / np.ptp(y), 9) * np.ptp(y) + 0:.4g}")
+        triangles += [crossings[:, [0, k, k + 1]] for k in range(1, len(edges) - 1)]
+    return float(level), np.concatenate(triangles)

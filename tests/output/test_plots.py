@@ -2,7 +2,6 @@ import io
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from support import small_problem, unit_ball
 
 import femkllm as fk
@@ -21,11 +20,10 @@ def test_a_result_draws_itself(tmp_path, dim, wall):
 
 
 def test_the_cut_of_a_linear_field_is_that_field():
-    mesh, axes = fk.Mesh.box((2, 1, 1), (3, 3, 3)), Figure().add_subplot()
-    views._draw_cut(axes, mesh, mesh.points @ [1, 10, 100], views.colors(0, 1))
-    (triangles,) = axes.collections
-    corners = np.array([path.vertices[:3] for path in triangles.get_paths()])
-    np.testing.assert_allclose(triangles.get_array(), corners.reshape(-1, 2) @ [1, 100] + 5, atol=1e-12)
+    mesh = fk.Mesh.box((2, 1, 1), (3, 3, 3))
+    _, triangles = views.middle_cut(mesh, mesh.points @ [1, 10, 100])
+    corners = triangles[..., :2]
+    np.testing.assert_allclose(triangles[..., 2], corners @ [1, 100] + 5, atol=1e-12)
     assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(2)
 
 
