@@ -29,7 +29,7 @@ def test_the_papers_laws_from_rough_data(unstructured, K, dt):
     scheme = fk.StabilizedEuler(dt)
     history = fk.solve(paper_model(K), unstructured, rough(unstructured), t_end=200 * dt, scheme=scheme).history
     assert len(history["t"]) == 201
-    for name in ["mass", "mass_bulk", "mass_surface"] if K == math.inf else ["mass"]:
+    for name in ["mass", "mass_bulk", "mass_surface"] if math.inf == K else ["mass"]:
         assert np.ptp(history[name]) < 1e-13 * (mesh.volume + mesh.boundary_measure)
     assert_energy_inequality(history)
 
@@ -111,7 +111,7 @@ def test_every_wall_keeps_its_laws(dim, solver, model, mass, dt, seed):
     assert np.ptp(conserved) < 1e-12
     np.testing.assert_allclose(history["mass"], conserved * (exchanging[0][0].beta if exchanging else 1), atol=1e-12)
     for wall, masses in exchanging:
-        assert wall.K < math.inf or np.ptp(masses) < 1e-12
+        assert math.inf > wall.K or np.ptp(masses) < 1e-12
 
 
 def test_each_piece_of_a_mesh_keeps_its_own_mass():

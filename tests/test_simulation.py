@@ -125,7 +125,8 @@ def test_a_run_prints_nothing_and_leaves_global_state_alone(tmp_path):
     program = """
 import logging, signal, sys, numpy as np, femkllm as fk
 def state():
-    return [signal.getsignal(n) for n in (2, 15)], np.geterr(), np.random.get_state()[1].sum(), logging.root.handlers[:], sys.excepthook
+    handlers = [signal.getsignal(n) for n in (2, 15)]
+    return handlers, np.geterr(), np.random.get_state()[1].sum(), logging.root.handlers[:], sys.excepthook
 before = state()
 for solver in ("auto", "iterative"):
     fk.solve(fk.Model(epsilon=0.1), fk.FDM((1, 1), (25, 25)), lambda x: x[0], t_end=1e-4, solver=solver, out=solver)

@@ -2,12 +2,11 @@
 
 import argparse
 import json
-import resource
-import sys
 import time
 import warnings
 
 import numpy as np
+from memory import peak_bytes
 
 import femkllm as fk
 from femkllm._world import current_world
@@ -42,7 +41,6 @@ def main():
 
     stats = simulation.run(1.0, callbacks=[clock]).stats
     world = current_world()
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     report = {
         "nodes": len(space.points),
         "solver": simulation._system.solver_name,
@@ -50,7 +48,7 @@ def main():
         "step": np.median(np.diff(times[1:])),
         "mean_step": np.mean(np.diff(times[1:])),
         "iterations": stats["iterations"] / stats["linear_solves"],
-        "memory": world.largest(memory) / 2**30,
+        "memory": world.largest(peak_bytes()) / 2**30,
     }
     if world.rank == 0:
         print(json.dumps(report))

@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -74,9 +74,8 @@ def iterations():
 
 
 def start_up():
-    begin = time.perf_counter()
-    subprocess.run([sys.executable, "-c", "import femkllm"], check=True)
-    print(f"Python and `import femkllm`: {time.perf_counter() - begin:.2f} s")
+    seconds = timeit.repeat(lambda: subprocess.run([sys.executable, "-c", "import femkllm"], check=True), number=1)
+    print(f"Python and `import femkllm`: {np.median(seconds):.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         for name in ("an empty", "a full"):
             seconds = report(start(2, 100, 2, NUMBA_CACHE_DIR=cache))["set_up"]

@@ -5,12 +5,12 @@ this file once for each solver, so that none inherits another's threads or memor
 """
 
 import json
-import resource
 import sys
 import time
 from itertools import combinations
 
 import numpy as np
+from memory import peak_bytes
 from scipy import sparse
 from scipy.sparse import linalg
 
@@ -168,9 +168,8 @@ def main(name, problem):
     while True:
         seconds = time.perf_counter() - start
         np.save(f"{problem}.{name}.npy", phi)
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         factor = getattr(advance, "factor_bytes", int)()
-        print(json.dumps({"seconds": seconds, "memory": memory, "factor": factor}), flush=True)
+        print(json.dumps({"seconds": seconds, "memory": peak_bytes(), "factor": factor}), flush=True)
         if not (line := sys.stdin.readline()):
             return
         start = time.perf_counter()

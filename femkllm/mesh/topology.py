@@ -5,7 +5,6 @@ from itertools import combinations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from femkllm._types import Bools, Floats, Ints
 
@@ -74,6 +73,8 @@ def qualities(points: Floats, cells: Ints) -> Floats:
 
 def components(size: int, rows: Ints) -> Ints:
     """Label `size` nodes from 0 on, so that the nodes in one row, or in a chain of rows, share a label."""
+    from scipy.sparse.csgraph import connected_components  # It loads all of scipy.linalg.
+
     hubs, spokes = np.repeat(rows[:, 0], rows.shape[1] - 1), rows[:, 1:].ravel()
     links = sparse.coo_array((np.ones(len(hubs), dtype=bool), (hubs, spokes)), shape=(size, size))
     return connected_components(links, directed=False)[1]

@@ -4,7 +4,7 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -156,7 +156,7 @@ class Folder:
         self._flush_history()
 
     def _write_checkpoint(self, driver: Driver) -> None:
-        saved = Checkpoint.of(driver, asdict(self.plan))
+        saved = Checkpoint.of(driver, vars(self.plan))
         self._stamp = self._world.on_root(lambda: saved.write(self.path))
         self._saved_at = time.monotonic()
 

@@ -1,6 +1,7 @@
 """BDF2 with error control, whose energy never rises."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -29,8 +30,8 @@ class AdaptiveBDF2(Scheme):
     """`BDF2` with steps that keep φⁿ⁺¹ within 4 `tol` of its linear prediction φ*.
 
     The distance is the root mean square, over the bulk and over each wall, relative to half the range
-    of the values that φ has had. It is O(dt²), as is the error of the whole run, which so is proportional to `tol`.
-    A step on which the energy would rise is done again by `StabilizedEuler`.
+    of the values that φ has had. It is O(dt²), like the error of the whole run, which is therefore about
+    proportional to `tol`. A step on which the energy would rise is done again by Euler's scheme.
     """
 
     tol: float = 1e-4
@@ -45,7 +46,7 @@ class AdaptiveBDF2(Scheme):
 
 
 class _AdaptiveStepper(Stepper):
-    remembered = ("rung", "lowest", "highest", "halvings", "fewest_halvings", "wait", "patience", "climbed")
+    remembered = ("rung", "lowest", "highest", "halvings", "wait", "patience", "climbed")
 
     def __init__(self, system: System, tol: float) -> None:
         super().__init__(system)
@@ -56,7 +57,6 @@ class _AdaptiveStepper(Stepper):
         self.rung = 0  # the BDF coefficient is unit × RUNG^rung
         self.lowest, self.highest = math.inf, -math.inf  # of φ so far
         self.halvings = [MOST_HALVINGS] * len(self.worst_case)  # of each part's worst-case stabilisation
-        self.fewest_halvings = MOST_HALVINGS  # lowered whenever even an Euler step raised the energy
         self.wait = 0  # steps until the next climb
         self.patience = 2  # the wait after a change of rung; it doubles when a climb fails
         self.climbed = False
@@ -79,7 +79,7 @@ class _AdaptiveStepper(Stepper):
                 self._plan(level, new, error)
                 return new
             elif euler:
-                self._stabilise_more(level)
+                self._stabilise_more(new)
             else:
                 euler = True
             self.rejected += 1
@@ -139,15 +139,15 @@ class _AdaptiveStepper(Stepper):
 
     def _rose(self, old: Level, new: Level, euler: bool) -> bool:
         if euler:  # Euler cannot raise it but by rounding, once it is stabilised enough.
-            return self.system.energy_rose(old, new, rounding=1e-15)
+            return self.system.energy_rose(old, new, rounding=1e-13)
         return new.energy > old.energy + 1e-15 * abs(old.energy)
 
-    def _stabilise_more(self, level: Level) -> None:
-        if any(self.halvings):
-            self.fewest_halvings = max(self.halvings) - 1
-            self._follow_values(level)
-        else:  # The potential's max_curvature is wrong, and only a shorter step can help.
+    def _stabilise_more(self, rejected: Level) -> None:
+        """Cover the values of an Euler step that raised the energy; if they were covered, try a shorter one."""
+        halvings = list(map(min, self.halvings, self._affordable_for(rejected)))
+        if halvings == self.halvings:  # The potential's max_curvature is wrong.
             self._descend(1.0, order=2)
+        self.halvings = halvings
 
     def _descend(self, error: float, order: int) -> None:
         self.rung -= max(1, min(4, math.ceil(math.log(min(error, 1e9), RUNG**order))))
@@ -170,16 +170,18 @@ class _AdaptiveStepper(Stepper):
     def _follow_values(self, level: Level) -> None:
         """Stabilise for the curvature of the values that occur, rounded up to the worst case over 2ᵏ."""
         self.lowest, self.highest = self._range(level)
-        for k, measures in enumerate(level.measures.tolist()):
-            low, high, affordable = -measures[MINUS_MIN] * GRID, measures[MAX] * GRID, self._affordable[k]
-            # A rounded range lets one look at the potential serve for many steps, unless the rounding matters.
-            halvings = affordable(math.floor(low) / GRID, math.ceil(high) / GRID)
-            if halvings != affordable(math.ceil(low) / GRID, math.floor(high) / GRID):
-                halvings = affordable(low / GRID, high / GRID)
-            halvings = min(halvings, self.fewest_halvings)
+        for k, halvings in enumerate(self._affordable_for(level)):
             # Less stabilisation costs new factorisations, so it must be much less.
             if halvings < self.halvings[k] or halvings > self.halvings[k] + 1:
                 self.halvings[k] = halvings
+
+    def _affordable_for(self, level: Level) -> Iterator[int]:
+        for measures, affordable in zip(level.measures.tolist(), self._affordable, strict=True):
+            low, high = -measures[MINUS_MIN] * GRID, measures[MAX] * GRID
+            # A rounded range lets one look at the potential serve for many steps, unless the rounding matters.
+            outer = affordable(math.floor(low) / GRID, math.ceil(high) / GRID)
+            inner = affordable(math.ceil(low) / GRID, math.floor(high) / GRID)
+            yield outer if outer == inner else affordable(low / GRID, high / GRID)
 
 
 def _affordable_halvings(potential: BasePotential, low: float, high: float) -> int:

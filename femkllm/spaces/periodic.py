@@ -21,7 +21,9 @@ def check_directions(periodic: Any, dim: int) -> tuple[str, ...]:
 def glue(mesh: Mesh, directions: tuple[str, ...]) -> tuple[Ints, Bools]:
     """Return the lowest node that each node is glued to, and which boundary facets are glued."""
     glued = np.zeros(len(mesh.boundary_facets), dtype=bool)
-    pairs = [np.zeros((0, 2), dtype=int)]
+    if not directions:
+        return np.arange(len(mesh.points)), glued
+    pairs = []
     for name in directions:
         along = mesh.points[:, AXES.index(name)]
         low, high = (

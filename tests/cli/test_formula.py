@@ -67,10 +67,8 @@ def test_the_cost_counts_the_points():
         Formula("key", "max(" + "x," * 900 + "x)")(np.zeros((2, 10**6)))
 
 
-WORDS = [
-    *FUNCTIONS,
-    *"x y z pi 1 0 2.5 1e308 1j ( ) ( ) , + - * / ^ ** % < == and or not . [ ] ' = := lambda if else".split(),
-]
+TOKENS = "x y z pi 1 0 2.5 1e308 1j ( ) ( ) , + - * / ^ ** % < == and or not . [ ] ' = := lambda if else"
+WORDS = [*FUNCTIONS, *TOKENS.split()]
 WORDS += ["__class__", "__import__", "open", "eval", "exec", "print", "\\", "\0", "#", "f'{x}'", "*x", "await", "yield"]
 expressions = st.recursive(
     st.sampled_from(["x", "y", "0.5", "3", "pi"]),

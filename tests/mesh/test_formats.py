@@ -32,7 +32,8 @@ TEXTS = {
         "the floor",
     ),
     "four.msh": (
-        "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Entities\n0 1 1 0\n1 0 0 0 2 0 0 1 3 0\n1 0 0 0 2 1 0 0 0\n$EndEntities\n"
+        "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Entities\n0 1 1 0\n1 0 0 0 2 0 0 1 3 0\n1 0 0 0 2 1 0 0 0\n"
+        "$EndEntities\n"
         "$Nodes\n1 5 1 5\n2 1 1 5\n1\n2\n3\n4\n5\n"
         + rows("{} {} 0 0.1 0.2", NODES)
         + "$EndNodes\n$Elements\n2 5 1 5\n1 1 1 1\n5 1 2\n2 1 2 4\n"
@@ -49,7 +50,8 @@ TEXTS = {
         "6",
     ),
     "abaqus.inp": (
-        "*Heading\n*Node\n1, 0., 0.\n** a comment\n2, 2., 0.\n*NODE\n3, 2., 1.\n4, 0., 1.\n5, 1., .5\n*Element, type=cpe3\n"
+        "*Heading\n*Node\n1, 0., 0.\n** a comment\n2, 2., 0.\n*NODE\n"
+        "3, 2., 1.\n4, 0., 1.\n5, 1., .5\n*Element, type=cpe3\n"
         + rows("{k}, {}, {}, {}", FAN, 1)
         + "*Elset, elset=first, generate\n1, 1, 1\n*Surface, type=ELEMENT, name=Floor\nfirst, S1\n",
         "Floor",
@@ -202,7 +204,8 @@ def test_exodus_side_sets(tmp_path):
 def test_xdmf_with_a_grid_of_facet_tags(tmp_path):
     def item(table, kind):
         shape = " ".join(map(str, np.shape(table)))
-        return f'<DataItem Dimensions="{shape}" NumberType="{kind}" Precision="8">{" ".join(map(str, np.ravel(table)))}</DataItem>'
+        numbers = " ".join(map(str, np.ravel(table)))
+        return f'<DataItem Dimensions="{shape}" NumberType="{kind}" Precision="8">{numbers}</DataItem>'
 
     (tmp_path / "fenics.xdmf").write_text(
         f'<Xdmf Version="3.0"><Domain><Grid><Topology TopologyType="Triangle">{item(FAN, "Int")}</Topology>'
