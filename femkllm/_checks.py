@@ -13,6 +13,8 @@ import numpy as np
 from femkllm._types import Floats
 from femkllm.errors import InputError
 
+LARGEST_COEFFICIENT = 1e50  # Products of up to six of them, or of their reciprocals, stay finite.
+
 
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
     """Return `value` as a float; NaN never passes, and infinity only on request."""
@@ -40,6 +42,18 @@ def non_negative(name: str, value: Any, *, infinite: bool = False) -> float:
     number = real(name, value, infinite=infinite)
     if number < 0:
         raise InputError(f"{name} must be 0 or greater, not {value}.")
+    return number
+
+
+def coefficient(name: str, value: Any, *, zero: bool = False) -> float:
+    """Return a coefficient of the equations. Unless it may be `zero`, it is divided by."""
+    number = (non_negative if zero else positive)(name, value)
+    least = 0 if zero else 1 / LARGEST_COEFFICIENT
+    if not least <= number <= LARGEST_COEFFICIENT:
+        raise InputError(
+            f"{name} must lie between {least:g} and {LARGEST_COEFFICIENT:g}, not {number:g}, or the arithmetic "
+            "would overflow. Choose other units."
+        )
     return number
 
 

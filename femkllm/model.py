@@ -27,7 +27,7 @@ class Model(Parameters):
     mu_source: Source | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        self._check(_checks.positive, "epsilon", "mobility")
+        self._check(_checks.coefficient, "epsilon", "mobility")
         self._check(check_potential, "potential")
         self._check(_checks.source, "source", "mu_source")
         if isinstance(self.wall, list):

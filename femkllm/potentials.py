@@ -113,8 +113,8 @@ class FloryHuggins(_BuiltIn):
     zeta: float
 
     def __post_init__(self) -> None:
-        self._check(_checks.non_negative, "theta")
-        self._check(_checks.positive, "zeta")
+        self._check(_checks.coefficient, "theta", zero=True)
+        self._check(_checks.coefficient, "zeta")
         if self.zeta >= 0.5:
             raise InputError(f"zeta must be less than 0.5, not {self.zeta}. It is meant to be small, like 0.005.")
         object.__setattr__(self, "max_curvature", 1 / self.zeta + 1 / (1 - self.zeta) - 2 * self.theta)

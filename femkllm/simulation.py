@@ -87,7 +87,7 @@ class Driver:
     def _check_end(self, t_end: Any) -> float:
         end = _checks.non_negative("t_end", t_end)
         if not self._reached(self.t, by=end):
-            raise InputError(f"t_end = {end:g} lies before the current time, {self.t:g}. Time only runs forward.")
+            raise InputError(f"t_end = {end:.14g} lies before the current time, {self.t:.14g}. Time only runs forward.")
         self._stepper.check_span(end - self.t)
         return end
 

@@ -84,8 +84,8 @@ class _SurfacePhase(Wall):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check(_checks.positive, "delta")
-        self._check(_checks.non_negative, "kappa")
+        self._check(_checks.coefficient, "delta")
+        self._check(_checks.coefficient, "kappa", zero=True)
         self._check(check_potential, "potential")
         self._check(_checks.source, "source", "mu_source")
 
@@ -110,13 +110,13 @@ class KLLM(_SurfacePhase):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check(_checks.non_negative, "K", infinite=True)
-        self._check(_checks.non_negative, "mobility")
-        self._check(_checks.positive, "beta")
+        self._check(_checks.coefficient, "mobility", zero=True)
+        self._check(_checks.coefficient, "beta")
         if self.mobility == 0 and math.isinf(self.K):
             raise InputError("mobility = 0 with K = inf would freeze the wall. Give it a mobility, or a finite K.")
 
     def dynamics(self, bulk_mobility: float, spacing: float) -> Dynamics:
-        if self.K == 0:
+        if self.K < 1e-200:  # Here m/K might overflow, and no digit differs from the limit.
             potential = Mix(1 / self.beta, 0)
             return Dynamics(potential, (Friction(potential, gradient=self.mobility),))
         # Where the exchange outweighs diffusion, β μ_Γ − μ is a tiny difference that rounding would

@@ -1,4 +1,5 @@
 import math
+import pickle
 import warnings
 
 import numpy as np
@@ -110,6 +111,42 @@ def test_a_source_that_is_not_finite_is_named():
     model = fk.Model(epsilon=0.1, source=lambda x, t: np.sqrt(0.0025 - t + 0 * x[0]))
     with pytest.raises(fk.InputError, match=r"source of the bulk at t = 0\.003 is not finite"):
         fk.solve(model, space, start, t_end=1, scheme=fk.BDF2(1e-3))
+
+
+@pytest.mark.parametrize("backend", ["lumped", "consistent", "fdm"])
+def test_a_problem_and_its_result_can_travel_between_processes(backend):
+    model, space, start = small_problem()
+    space = fk.FDM((1, 1), (8, 8)) if backend == "fdm" else fk.FEM(space.mesh, mass=backend)
+    result = fk.solve(model, space, start, t_end=1e-3, save_at=[5e-4])
+    model, copy = pickle.loads(pickle.dumps((model, result)))
+    np.testing.assert_array_equal(copy.snapshots[0].phi, result.snapshots[0].phi)
+    assert_same_run(copy, fk.solve(model, copy.space, start, t_end=1e-3))
+    assert not copy.space.points.flags.writeable
+
+
+@pytest.mark.parametrize(("K", "limit"), [(5e-324, 0), (1e-199, 0), (1e308, math.inf)])
+def test_the_most_extreme_K_give_their_limits(K, limit):
+    _, space, start = small_problem()
+    near, at = (
+        fk.solve(fk.Model(epsilon=0.1, wall=fk.KLLM(K=value, delta=0.1)), space, start, t_end=0.01, scheme=SCHEMES[0])
+        for value in (K, limit)
+    )
+    np.testing.assert_allclose(near.phi, at.phi, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: fk.Model(epsilon=1e-160),
+        lambda: fk.Model(epsilon=1, mobility=1e160),
+        lambda: fk.KLLM(K=1, delta=1, beta=1e-300),
+        lambda: fk.AllenCahn(rate=1, delta=1, kappa=1e160),
+        lambda: fk.FloryHuggins(2.5, 1e-305),
+    ],
+)
+def test_coefficients_that_would_overflow_are_refused(make):
+    with pytest.raises(fk.InputError, match="would overflow"):
+        make()
 
 
 def test_a_coarse_mesh_gets_a_warning():

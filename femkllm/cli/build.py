@@ -87,7 +87,7 @@ def run_options(time: TimeTable, output: OutputTable, start: float = 0.0) -> dic
         with under("output.every"):
             regular_times(output.every, start, time.end)
     if outside := [t for t in output.at or [] if not 0 <= t <= time.end]:
-        raise InputError(f"output.at has the time {outside[0]:g}, but the run goes from 0 to time.end = {time.end:g}.")
+        raise InputError(f"output.at has the time {outside[0]}, but the run goes from 0 to time.end = {time.end}.")
     frames = output.every if output.at is None else [t for t in output.at if t >= start]
     return {
         "t_end": time.end,

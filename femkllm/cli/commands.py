@@ -139,7 +139,7 @@ def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -
     changes = validate(Continuation, data)
     if not simulation._reached(simulation.t, by=changes.time.end):
         raise InputError(
-            f"time.end = {changes.time.end:g} lies before t = {simulation.t:g}, which the run has reached."
+            f"time.end = {changes.time.end:.14g} lies before t = {simulation.t:.14g}, which the run has reached."
         )
     if plan.case is not None:
         apply_settings(plan.case, settings or [])

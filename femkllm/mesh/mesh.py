@@ -45,6 +45,9 @@ class Mesh:
         mesh._adopt(data)
         return mesh
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._data,)  # Unpickled arrays are writeable again.
+
     @property
     def points(self) -> Floats:
         return self._data.points

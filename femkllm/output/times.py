@@ -19,7 +19,7 @@ def listed_times(name: str, times: Any, driver: Driver, t_end: float) -> list[fl
     ordered = sorted(set(_checks.reals(name, [times] if np.isscalar(times) else times)))
     for t in ordered:
         if t < 0 or not (driver._reached(driver.t, by=t) and driver._reached(t, by=t_end)):
-            raise InputError(f"{name} has the time {t:g}, but the run goes from {driver.t:g} to {t_end:g}.")
+            raise InputError(f"{name} has the time {t:.14g}, but the run goes from {driver.t:.14g} to {t_end:.14g}.")
     return ordered
 
 

@@ -54,6 +54,7 @@ class _AdaptiveStepper(Stepper):
         self.worst_case = system.curvature_bounds()
         self.unit = system.model.epsilon**3 / system.model.mobility  # about the time in which phases separate
         self.top_rung = self._rung_below(system.longest_step())
+        self.rounding = math.ulp(1.0) * (10 + math.sqrt(system.layout.size))  # of a sum over the nodes
         self.rung = 0  # the BDF coefficient is unit × RUNG^rung
         self.lowest, self.highest = math.inf, -math.inf  # of φ so far
         self.halvings = [MOST_HALVINGS] * len(self.worst_case)  # of each part's worst-case stabilisation
@@ -139,7 +140,7 @@ class _AdaptiveStepper(Stepper):
 
     def _rose(self, old: Level, new: Level, euler: bool) -> bool:
         if euler:  # Euler cannot raise it but by rounding, once it is stabilised enough.
-            return self.system.energy_rose(old, new, rounding=1e-13)
+            return self.system.energy_rose(old, new, rounding=self.rounding)
         return new.energy > old.energy + 1e-15 * abs(old.energy)
 
     def _stabilise_more(self, rejected: Level) -> None:

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,10 @@ class Space(ABC):
         self.periodic = check_directions(periodic, mesh.dim)
         lowest, self._glued = glue(mesh, self.periodic)
         self._node_of_dof, self._dof_of_node = topology.renumber(lowest.astype(np.int32))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle without the matrices, so that results travel lightly between the processes of a sweep."""
+        return {name: value for name, value in vars(self).items() if name != "_bulk"}
 
     @property
     def points(self) -> Floats:

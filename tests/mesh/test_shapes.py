@@ -41,6 +41,7 @@ def test_shapes_have_their_measures_and_names_even_in_a_thread(make, volume, bou
 def test_the_callers_gmsh_session_and_ctrl_c_are_left_alone(gmsh_installed):
     program = """
 import signal, gmsh, femkllm as fk
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
 gmsh.initialize(interruptible=False)
 gmsh.model.add("mine")
 fk.Mesh.disk()
