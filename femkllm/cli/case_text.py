@@ -1,8 +1,7 @@
-"""From the bytes of a case file, and from --set, to plain data."""
+"""From the bytes of a case file to plain data."""
 
 import re
 import tomllib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +9,6 @@ from femkllm._text import decode
 from femkllm.errors import InputError
 
 LARGEST_FILE = 2**20
-# Setting one key of a group drops the others, with the keys that belong to them.
-ALTERNATIVES: dict[str, list[tuple[str, ...]]] = {
-    "initial": [("formula",), ("random", "seed"), ("file", "field")],
-    "output": [("every",), ("at",)],
-    "mesh": [
-        ("file", "weld"),
-        ("shape", "size", "cells", "radius", "inner", "outer", "h", "center", "points", "holes"),
-    ],
-}
 _COMMA_HINT = "Write decimals with a point, as in 0.02, not with a comma."
 
 
@@ -62,53 +52,3 @@ def _hint(line: str) -> str:
     if re.search(r"=\s*-?(\.\d|\d+\.(?!\d))", line):
         return "A decimal point needs a digit on each side, as in 0.5 or 1.0."
     return "Text goes in quotes." if re.search(r"=\s*[A-Za-z]", line) else ""
-
-
-def apply_settings(case: dict[str, Any], settings: Iterable[str]) -> None:
-    """Apply settings such as wall.K=0.1 or wall.1.on=top. A value that is not TOML is text."""
-    for setting in settings:
-        key, equals, text = setting.partition("=")
-        path = re.findall(r"[^.\[\]\s]+", key)
-        if not equals or not path:
-            raise InputError(f"--set {setting} must have the form key=value, as in --set wall.K=0.1.")
-        try:
-            value = tomllib.loads(f"value = {text}")["value"]
-        except (RecursionError, ValueError):
-            value = text.strip()
-        table: Any = case
-        for part in path[:-1]:
-            table = _inside(table, part, setting)
-        table = _only(table, setting)
-        for group in ALTERNATIVES.get(path[0].lower(), []) if len(path) == 2 else []:
-            if path[1].lower() == group[0]:
-                rivals = {rival for other in ALTERNATIVES[path[0].lower()] if other is not group for rival in other}
-                for name in [name for name in table if name.lower() in rivals]:
-                    del table[name]
-        table[_spelled(table, path[-1])] = value
-
-
-def _inside(table: Any, part: str, setting: str) -> Any:
-    if part.isdecimal():
-        items = table if isinstance(table, list) else [table]
-        if int(part) >= len(items):
-            raise InputError(f"--set {setting}: there is no entry {part}; they count from 0 to {len(items) - 1}.")
-        return items[int(part)]
-    table = _only(table, setting)
-    key = _spelled(table, part)
-    if key.lower() == "potential" and isinstance(table.get(key), str):
-        table[key] = {"type": table[key]}
-    return table.setdefault(key, {})
-
-
-def _only(table: Any, setting: str) -> dict[str, Any]:
-    """Return a table, or the only one in a list."""
-    if isinstance(table, list) and len(table) > 1 and isinstance(table[0], dict):
-        raise InputError(f"--set {setting}: there are {len(table)} walls. Say which, from 0, as in wall.0.K=0.1.")
-    table = table[0] if isinstance(table, list) and len(table) == 1 else table
-    if not isinstance(table, dict):
-        raise InputError(f"--set {setting}: {table!r:.60} is a value, and has no keys. Set it as a whole.")
-    return table
-
-
-def _spelled(table: dict[str, Any], key: str) -> str:
-    return next((name for name in table if name.lower() == key.lower()), key)

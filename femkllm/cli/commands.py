@@ -1,6 +1,7 @@
 """The commands of `femkllm`."""
 
 import json
+import logging
 import shlex
 import time
 import warnings
@@ -19,8 +20,9 @@ from femkllm._files import atomically
 from femkllm._world import current_world
 from femkllm.cli import mesh_info
 from femkllm.cli.build import build, resolved, run_options, with_default_frames
-from femkllm.cli.case_text import apply_settings, read_case
+from femkllm.cli.case_text import read_case
 from femkllm.cli.schema import Case, Continuation, validate
+from femkllm.cli.settings import apply_settings
 from femkllm.errors import InputError
 from femkllm.output.folder import SUMMARY
 
@@ -157,7 +159,7 @@ def compare(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Run a case on a rectangle with finite differences and with finite elements, and compare them."""
+    """Compare finite differences and elements on a rectangle."""
     folder, world = out or Path(f"{case_file.stem}-compare"), current_world()
     with _in_case(case_file):
         case = _load_case(case_file, settings)
@@ -240,6 +242,7 @@ def info(
     weld: Annotated[bool, typer.Option("--weld", help="Weld coincident nodes.")] = False,
 ) -> None:
     """Show a mesh's size, quality, pieces, boundary names and repairs."""
+    logging.getLogger("femkllm").setLevel(logging.WARNING)  # The report lists the repairs.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fk.FemkllmWarning)
         mesh = fk.Mesh.read(file, weld=weld)

@@ -25,15 +25,16 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _plain(name: Any) -> str:
+    return re.sub(r"[\s_–-]", "", str(name).lower())
+
+
 def one_of(*names: str) -> BeforeValidator:
     """Accept the names in any letter case, with or without their hyphens."""
 
-    def plain(name: Any) -> str:
-        return re.sub(r"[\s_–-]", "", str(name).lower())
-
     def known(value: Any) -> str:
         for name in names:
-            if plain(name) == plain(value):
+            if _plain(name) == _plain(value):
                 return name
         raise ValueError(f"must be one of {', '.join(names)}.{_checks.suggestion(str(value), names)}")
 
@@ -72,13 +73,18 @@ class Table(BaseModel):
         if self.variants:
             kind = getattr(self, self.selector)
             needed, allowed = (keys.split() for keys in self.variants[kind])
-            specific = {key for keys in self.variants.values() for key in " ".join(keys).split()}
             if missing := [key for key in needed if key not in self.model_fields_set]:
                 raise ValueError(f".{missing[0]} is missing: {kind} needs {', '.join(needed)}.")
-            if extra := sorted((self.model_fields_set & specific) - {*needed, *allowed}):
+            if extra := sorted(self.model_fields_set & self.foreign_keys(kind)):
                 takes = ", ".join(needed + allowed) or "nothing"
                 raise ValueError(f".{extra[0]} does not apply to {kind}, which takes {takes}.")
         return self
+
+    @classmethod
+    def foreign_keys(cls, kind: Any) -> set[str]:
+        """Return the keys that other variants take, and this one does not."""
+        keys = {_plain(name): set(" ".join(lists).split()) for name, lists in cls.variants.items()}
+        return set().union(*keys.values()) - keys.get(_plain(kind), set())
 
     def arguments(self) -> dict[str, Any]:
         """Return the given keys of the chosen variant, which are the API's arguments."""

@@ -195,6 +195,14 @@ def test_a_failed_run_has_status_1(femkllm):
     assert "warning: s1 = 0 is below the bound" in text and "error: The solution stopped being finite" in text
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_setting_a_type_drops_the_keys_of_the_old_one_but_none_that_was_set(femkllm, order):
+    settings = ["--set=wall.type=Contact-Angle", "--set=wall.degrees=60"][::order]
+    femkllm("run", "case.toml", *settings)
+    assert fk.Simulation.resume("case-out").model.walls == (fk.ContactAngle(60, on=["bottom"]),)
+    assert "wall.K does not apply" in femkllm("run", "case.toml", *[*settings, "--set=wall.K=2"][::order], status=2)
+
+
 def test_settings_reach_into_lists_and_tables(femkllm):
     Path("case.toml").write_text(
         CASE.replace("[wall]", '[[wall]]\ntype = "contact-angle"\ndegrees = 9\non = "lid"\n[[wall]]'), encoding="utf-8"
