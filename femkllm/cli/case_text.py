@@ -39,8 +39,7 @@ def read_case(path: Path) -> dict[str, Any]:
 def _forgiven(line: str) -> str:
     """Mend what has only one meaning: Windows paths, capitals in inf, true and false, and no-break spaces."""
     line = re.sub(r'(?i)^(\s*file\s*=\s*")([^"]*)', lambda m: m[1] + re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[2]), line)
-    if not re.search("[\"']", line.partition("#")[0]):
-        line = line.replace("\xa0", " ")
+    line = re.sub(r"""("[^"]*"|'[^']*')|\xa0""", lambda m: m[1] or " ", line)
     return re.sub(r"(?i)^(\s*\w+\s*=\s*)(inf|true|false)(?:inity)?\b", lambda m: m[1] + m[2].lower(), line)
 
 

@@ -64,6 +64,7 @@ class Formula:
             )
         # As words, & and | bind less tightly than comparisons, which is what their writer means.
         spellings = {"^": "**", "−": "-", "&&": " and ", "||": " or ", "&": " and ", "|": " or ", "#": "$"}
+        spellings |= {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"}  # as pasted from a paper
         source = functools.reduce(lambda text, pair: text.replace(*pair), spellings.items(), text.lower())
         try:
             with warnings.catch_warnings():

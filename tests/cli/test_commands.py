@@ -108,7 +108,7 @@ def test_the_resolved_case_needs_nothing_outside_its_folder(femkllm):
         CASE.upper().encode(),
         CASE.replace("stabilized-euler", "StabilizedEuler")
         .replace("[wall]", "[[wall]]")
-        .replace(" = 0.2", "\xa0= 0.2")
+        .replace(" = ", "\xa0=\xa0")
         .encode(),
     ],
     ids=range(9),
