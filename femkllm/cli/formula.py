@@ -63,8 +63,8 @@ class Formula:
                 f"is {len(text):,} characters long, and the limit is {LONGEST:,}. Put the values in a file."
             )
         # As words, & and | bind less tightly than comparisons, which is what their writer means.
-        spellings = {"^": "**", "−": "-", "&&": " and ", "||": " or ", "&": " and ", "|": " or ", "#": "$"}
-        spellings |= {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"}  # as pasted from a paper
+        spellings = {"^": "**", "&&": " and ", "||": " or ", "&": " and ", "|": " or ", "#": "$"}
+        spellings |= {"−": "-", "–": "-", "×": "*", "·": "*"}  # as pasted from a paper
         source = functools.reduce(lambda text, pair: text.replace(*pair), spellings.items(), text.lower())
         try:
             with warnings.catch_warnings():

@@ -54,6 +54,11 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
             "Parts that touch but were never fused have a false wall between them. Unless that is a crack "
             "that you want, weld them with weld=True (in a case file: weld = true under [mesh])."
         )
+    if (place := defects.overlap(points, cells, boundary)) is not None:
+        warnings.append(
+            f"separate pieces of the mesh overlap at {position(place)}, and will not feel each other. Cut one from "
+            "the other, or fuse them, and mesh again (in gmsh: BooleanDifference or BooleanUnion)."
+        )
 
     used, cells = topology.renumber(cells)
     if len(used) < len(points):

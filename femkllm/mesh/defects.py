@@ -15,9 +15,10 @@ TOUCHING = 1e-3  # points closer than this share of the local cell height are at
 
 @dataclass(frozen=True)
 class Boundary:
-    """The facets that lie in one cell only, and the height of that cell over each."""
+    """The facets that lie in one cell only, that cell, and its height over each."""
 
     facets: Ints
+    cells: Ints
     heights: Floats
 
 
@@ -58,8 +59,9 @@ def find_boundary(points: Floats, cells: Ints) -> Boundary:
             f"{_centre(points, facets[folded[0]])}. Untangle the mesh, or make it again."
         )
     single = np.sort(order[~(np.append(repeats, False) | np.insert(repeats, 0, False))])
-    heights = dim * np.abs(volumes[single // (dim + 1)]) / topology.measures(points, facets[single])
-    return Boundary(facets[single], heights)
+    owners = single // (dim + 1)
+    heights = dim * np.abs(volumes[owners]) / topology.measures(points, facets[single])
+    return Boundary(facets[single], owners, heights)
 
 
 def coincident_nodes(points: Floats, boundary: Boundary) -> Ints:
@@ -71,6 +73,26 @@ def coincident_nodes(points: Floats, boundary: Boundary) -> Ints:
     a, b = _near(points[nodes], points[nodes], TOUCHING * sizes)
     close = np.linalg.norm(points[nodes[a]] - points[nodes[b]], axis=1) <= TOUCHING * sizes[b]
     return nodes[np.column_stack([a, b])[(a < b) & close]]
+
+
+def overlap(points: Floats, cells: Ints, boundary: Boundary) -> Floats | None:
+    """Return a place where separate pieces overlap: the centre of a cell at the boundary that is in another cell."""
+    if np.ptp(topology.components(len(points), cells)[cells[:, 0]]) == 0:
+        return None
+    outermost = np.unique(boundary.cells)
+    probes = points[cells[outermost]].mean(axis=1)
+    chunk = topology.CHUNK // 10  # The ball around a flat cell holds many probes.
+    for start in range(0, len(cells), chunk):
+        corners = points[cells[start : start + chunk]]
+        cell, probe = _near(probes, *_balls(corners))
+        foreign = start + cell != outermost[probe]
+        corners, places = corners[cell[foreign]], probes[probe[foreign]]
+        edges, offsets = corners[:, 1:] - corners[:, :1], places - corners[:, 0]
+        along = np.linalg.solve(edges.transpose(0, 2, 1), offsets[..., None])[..., 0]
+        inside = (along.min(axis=1) >= -FLAT) & (along.sum(axis=1) <= 1 + FLAT)
+        if inside.any():
+            return places[inside][0]
+    return None
 
 
 def refuse_hanging(points: Floats, boundary: Boundary) -> None:
@@ -100,8 +122,7 @@ def refuse_hanging(points: Floats, boundary: Boundary) -> None:
 def _on_facets(points: Floats, boundary: Boundary, probes: Floats) -> tuple[Ints, Ints, Floats]:
     """Return each facet and probe that touch, with the probe's barycentric coordinates."""
     corners = points[boundary.facets]
-    centres = corners.mean(axis=1)
-    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    centres, radii = _balls(corners)
     edges = corners[:, 1:] - corners[:, :1]
     duals = np.linalg.pinv(edges)
     found = []
@@ -117,6 +138,12 @@ def _on_facets(points: Floats, boundary: Boundary, probes: Floats) -> tuple[Ints
         found.append((facet[on], probe[on], weights[on]))
     facet, probe, weights = (np.concatenate(parts) for parts in zip(*found, strict=True))
     return facet, probe, weights
+
+
+def _balls(corners: Floats) -> tuple[Floats, Floats]:
+    """Return the centre and the radius of a ball around each simplex."""
+    centres = corners.mean(axis=1)
+    return centres, np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
 
 
 def _near(probes: Floats, centres: Floats, radii: Floats) -> tuple[Ints, Ints]:

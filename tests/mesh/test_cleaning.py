@@ -125,6 +125,17 @@ def test_unfused_parts_warn_and_can_be_welded(dim):
     assert_measures(fk.Mesh(points, cells, weld=True), 2, 4 * dim - 2)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("scale", "shift"), [(0.01, 0.4), (0.9, 0.61)], ids=["inside", "across"])
+def test_overlapping_pieces_warn(dim, scale, shift):
+    part = shaken_box(dim, 3, 0)
+    cells = np.concatenate([part.cells, part.cells + len(part.points)])
+    with pytest.warns(fk.FemkllmWarning, match="overlap at"):
+        fk.Mesh(1e-9 * np.concatenate([part.points, scale * part.points + shift]), cells)
+    apart = fk.Mesh(np.concatenate([part.points, scale * part.points + 1.01]), cells)
+    assert apart.volume == pytest.approx(1 + scale**dim)
+
+
 def test_thin_cells_are_no_defect():
     mesh = fk.Mesh.box((1, 1, 1e-5), (3, 3, 2))
     assert fk.Mesh(mesh.points, mesh.cells).volume == pytest.approx(1e-5)
