@@ -80,7 +80,7 @@ def assert_same_run(first, second):
 def python(*arguments, **options):
     """Run Python in a new process, and return what it printed."""
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=280, **options
+        [sys.executable, *map(str, arguments)], capture_output=True, encoding="utf-8", timeout=280, **options
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout + done.stderr

@@ -61,5 +61,5 @@ def test_several_processes_without_the_extra_are_refused(tmp_path):
     (tmp_path / "petsc4py.py").write_text("raise ImportError('No module named petsc4py')")
     launched = os.environ | {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2", "PYTHONPATH": str(tmp_path)}
     command = [sys.executable, "-m", "femkllm", "run", DEMOS / "disk.toml", "--out", tmp_path / "out"]
-    done = subprocess.run(command, env=launched, capture_output=True, text=True)
+    done = subprocess.run(command, env=launched, capture_output=True, encoding="utf-8")
     assert done.returncode == 2 and 'pip install ".[mpi]"' in done.stderr and not (tmp_path / "out").exists()

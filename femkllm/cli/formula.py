@@ -3,6 +3,7 @@
 import ast
 import functools
 import math
+import operator
 import warnings
 from collections.abc import Callable, Mapping
 from itertools import pairwise
@@ -43,7 +44,7 @@ def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
 _AND, _OR = _truth(np.logical_and), _truth(np.logical_or)
 OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
-    **{ast.Pow: np.power, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive},
+    **{ast.Pow: operator.pow, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive},
     **{ast.Lt: _truth(np.less), ast.LtE: _truth(np.less_equal), ast.Eq: _truth(np.equal)},
     **{ast.Gt: _truth(np.greater), ast.GtE: _truth(np.greater_equal), ast.NotEq: _truth(np.not_equal)},
     **{ast.And: _AND, ast.Or: _OR, ast.Not: _truth(np.logical_not)},

@@ -35,7 +35,12 @@ output = { every = 0.01 }
 def start(ranks, *arguments, cwd=None, **environment):
     command = ["mpiexec", "-n", str(ranks), sys.executable, *map(str, arguments)]
     return subprocess.Popen(
-        command, cwd=cwd, env=ENVIRONMENT | environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        command,
+        cwd=cwd,
+        env=ENVIRONMENT | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
     )
 
 

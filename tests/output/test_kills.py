@@ -67,7 +67,7 @@ def test_a_signal_saves_the_run_and_says_how_to_resume(tmp_path, number):
         [*command, "run", "case.toml", "--out", "my run", *(f"--set={setting}" for setting in settings)],
         cwd=tmp_path,
         stderr=subprocess.PIPE,
-        text=True,
+        encoding="utf-8",
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job would ignore it.
     )
     while not (tmp_path / "my run" / "bulk.pvd").exists() and process.poll() is None:
