@@ -1,18 +1,21 @@
 """The Cahn–Hilliard equation with dynamic boundary conditions, on any mesh."""
 
 from femkllm import diagnostics
+from femkllm._support.errors import FemkllmError, FemkllmWarning, InputError, MeshError, SolverError
 from femkllm._version import __version__
-from femkllm.comparison import Comparison, compare
-from femkllm.errors import FemkllmError, FemkllmWarning, InputError, MeshError, SolverError
 from femkllm.mesh import Mesh
-from femkllm.model import Model
 from femkllm.output.result import Result
-from femkllm.potentials import DoubleWell, FloryHuggins, Polynomial, Potential
-from femkllm.runs import Simulation, load, solve
+from femkllm.output.state import State
+from femkllm.physics.model import Model
+from femkllm.physics.potentials import DoubleWell, FloryHuggins, Polynomial, Potential
+from femkllm.physics.walls.allen_cahn import AllenCahn
+from femkllm.physics.walls.contact_angle import ContactAngle
+from femkllm.physics.walls.kllm import KLLM
+from femkllm.run.comparison import Comparison, compare
+from femkllm.run.simulation import Simulation, solve
+from femkllm.run.stored import load
 from femkllm.schemes import BDF2, AdaptiveBDF2, StabilizedEuler
 from femkllm.spaces import FDM, FEM
-from femkllm.state import State
-from femkllm.walls import KLLM, AllenCahn, ContactAngle
 
 __all__ = [
     "BDF2",

@@ -9,7 +9,7 @@ import numpy as np
 from memory import peak_bytes
 
 import femkllm as fk
-from femkllm._world import current_world
+from femkllm._support.world import current_world
 
 
 def main():
@@ -43,7 +43,7 @@ def main():
     world = current_world()
     report = {
         "nodes": len(space.points),
-        "solver": simulation._system.solver_name,
+        "solver": simulation._driver.system.solves.solver_name,
         "set_up": times[1] - start,
         "step": np.median(np.diff(times[1:])),
         "mean_step": np.mean(np.diff(times[1:])),

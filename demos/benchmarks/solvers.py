@@ -28,7 +28,7 @@ def with_femkllm(points, cells, phi):
     def advance(steps):
         return simulation.run(simulation.t + steps * DT).phi
 
-    advance.factor_bytes = lambda: simulation._system._solver.factor_bytes
+    advance.factor_bytes = lambda: simulation._driver.system.solves.solver.factor_bytes
     return advance
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from solvers import SOLVERS
 
 import femkllm as fk
-from femkllm._machine import thread_count
+from femkllm._support.machine import thread_count
 
 # The mesh, the steps in a batch, and the peers that would take many minutes on it.
 CASES = {

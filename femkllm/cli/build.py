@@ -1,38 +1,28 @@
 """From a checked case to the objects of the API. Cheap checks come before the mesh is touched."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import femkllm as fk
-from femkllm import _checks
-from femkllm._world import current_world
+from femkllm._support import checks
+from femkllm._support.errors import InputError, warn
+from femkllm._support.world import current_world
+from femkllm.cli.declared import DeclaredTable, as_table
 from femkllm.cli.fields import field_from_file, random_field
 from femkllm.cli.formula import Formula
-from femkllm.cli.schema import Case, MeshTable, OutputTable, PotentialTable, TimeTable, WallTable
-from femkllm.errors import InputError, warn
+from femkllm.cli.schema import Case, MeshTable, OutputTable, TimeTable
 from femkllm.output.folder import MESH
 from femkllm.output.frames import FOLDER
 from femkllm.output.times import regular_times
+from femkllm.physics.walls import Wall
 from femkllm.schemes import Scheme
 from femkllm.schemes.base import refuse_too_many_steps
 from femkllm.spaces import Space
-from femkllm.walls import Wall
 
-POTENTIALS: dict[str, Callable[..., Any]] = {
-    "double-well": fk.DoubleWell,
-    "flory-huggins": fk.FloryHuggins,
-    "polynomial": fk.Polynomial,
-}
-WALLS: dict[str, Callable[..., Wall]] = {"kllm": fk.KLLM, "allen-cahn": fk.AllenCahn, "contact-angle": fk.ContactAngle}
-SCHEMES: dict[str, tuple[Callable[..., Scheme], tuple[str, ...]]] = {
-    "stabilized-euler": (fk.StabilizedEuler, ("dt", "s1", "s2")),
-    "bdf2": (fk.BDF2, ("dt",)),
-    "adaptive-bdf2": (fk.AdaptiveBDF2, ("tol",)),
-}
 DEFAULT_FRAMES = 10
 
 
@@ -62,10 +52,8 @@ def under(table: str, **renamed: str) -> Iterator[None]:
 def build(case: Case, folder: Path) -> Problem:
     """Return the problem of a case whose paths are relative to `folder`."""
     keys = ["wall"] if len(case.wall) == 1 else [f"wall.{k}" for k in range(len(case.wall))]
-    walls = [_wall(key, table) for key, table in zip(keys, case.wall, strict=True)]
-    with under("model"):
-        potential = _potential("model", case.model.potential)
-        model = fk.Model(epsilon=case.model.epsilon, mobility=case.model.mobility, potential=potential)
+    walls = [_made(key, table) for key, table in zip(keys, case.wall, strict=True)]
+    model = _made("model", case.model)
     scheme = _scheme(case.time)
     start = case.initial
     formula = None if start.formula is None else Formula("initial.formula", start.formula, {"epsilon": model.epsilon})
@@ -112,14 +100,10 @@ def resolved(case: Case, problem: Problem) -> dict[str, Any]:
     else:
         mesh = {"file": MESH}
     data["mesh"] = mesh | {"periodic": case.mesh.periodic, "mass": case.mesh.mass or "lumped"}
-    for table, wall in zip(data["wall"], problem.model.walls, strict=True):
-        for key in " ".join(WallTable.variants[table["type"]]).split():
-            if key == "potential":
-                table.setdefault(key, {"type": "double-well"})
-            elif getattr(wall, key) is not None:
-                table[key] = getattr(wall, key)
-    data["time"] = {key: value for key, value in data["time"].items() if key in ("end", "scheme", "steady_rate")}
-    data["time"] |= {key: value for key, value in vars(problem.scheme).items() if value is not None}
+    data["model"] = as_table(problem.model, None)
+    data["wall"] = [as_table(wall) for wall in problem.model.walls]
+    data["time"] = {key: value for key, value in data["time"].items() if key in ("end", "steady_rate")}
+    data["time"] |= as_table(problem.scheme, "scheme")
     if case.initial.file is not None:
         suffix = "vtu" if current_world().size == 1 else "pvtu"
         data["initial"] = {"file": f"{FOLDER}/bulk_0000.{suffix}", "field": "phi"}
@@ -132,17 +116,14 @@ def resolved(case: Case, problem: Problem) -> dict[str, Any]:
     return data
 
 
-def _potential(key: str, table: PotentialTable) -> Any:
-    with under(f"{key}.potential"):
-        return POTENTIALS[table.type](**table.arguments())
-
-
-def _wall(key: str, table: WallTable) -> Wall:
-    arguments = table.arguments()
-    if table.potential is not None:
-        arguments["potential"] = _potential(key, table.potential)
+def _made(key: str, table: DeclaredTable) -> Any:
+    """Return the object that the table under `key` describes."""
+    arguments = {
+        name: _made(f"{key}.{name}", value) if isinstance(value, DeclaredTable) else value
+        for name, value in table.arguments().items()
+    }
     with under(key):
-        return WALLS[table.type](**arguments)
+        return table.declared(**arguments)
 
 
 def _placed(key: str, wall: Wall, space: Space) -> Wall:
@@ -155,27 +136,27 @@ def _placed(key: str, wall: Wall, space: Space) -> Wall:
     if wall.on is not None:
         wall = replace(wall, on=[spelled(name) for name in wall.on])
     with under(key):
-        space._facets(wall.on)
+        space.facets(wall.on)
     return wall
 
 
 def _scheme(time: TimeTable) -> Scheme:
-    kind, keys = SCHEMES[time.scheme]
-    given = {key: getattr(time, key) for key in ("dt", "tol", "s1", "s2") if key in time.model_fields_set}
-    if "dt" in keys and "dt" not in given:
-        raise InputError(f"time.dt is missing: {time.scheme} needs a step.")
-    for key in given.keys() - keys:
-        _checks.non_negative(f"time.{key}", given[key])
-        if "scheme" not in time.model_fields_set:
+    variants, given = time.variants(), time.model_fields_set
+    if missing := [key for key in variants[time.scheme].needed if key not in given]:
+        raise InputError(f"time.{missing[0]} is missing: {time.scheme} needs {'a step' if 'dt' in missing else 'it'}.")
+    for key in sorted(given & time.foreign_keys(time.scheme)):
+        checks.non_negative(f"time.{key}", getattr(time, key), infinite=True)
+        if "scheme" not in given:
+            takers = " or ".join(f'"{name}"' for name, variant in variants.items() if key in variant.keys)
             raise InputError(
-                f'time.{key} is for a scheme with a fixed step. Add scheme = "stabilized-euler" or "bdf2", or leave '
-                f"{key} out to let the default scheme choose its steps."
+                f"time.{key} is for a scheme with a fixed step. Add scheme = {takers}, or leave {key} out to let "
+                "the default scheme choose its steps."
             )
         warn(f"time.{key} is ignored: {time.scheme} does not use it.")
-    with under("time"):
-        scheme = kind(**{key: given[key] for key in keys if key in given})
-        if "dt" in keys:
-            refuse_too_many_steps(given["dt"], time.end)
+    scheme = _made("time", time)
+    if dt := time.arguments().get("dt"):
+        with under("time"):
+            refuse_too_many_steps(dt, time.end)
     return scheme
 
 
@@ -186,7 +167,7 @@ def _space(backend: str, table: MeshTable, folder: Path) -> Space:
         if backend == "fdm":
             if table.shape != "rectangle" or tests:
                 raise InputError('shape must be "rectangle", with no boundaries of its own, for finite differences.')
-            factor = 2 ** min(_checks.count("refine", table.refine, least=0), 100)
+            factor = 2 ** min(checks.count("refine", table.refine, least=0), 100)
             return fk.FDM(arguments["size"], [factor * n for n in arguments["cells"]], periodic=table.periodic)
         if table.shape == "file":
             try:

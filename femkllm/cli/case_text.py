@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from femkllm._text import decode
-from femkllm.errors import InputError
+from femkllm._support.errors import InputError
+from femkllm._support.text import decode
 
 LARGEST_FILE = 2**20
 _COMMA_HINT = "Write decimals with a point, as in 0.02, not with a comma."

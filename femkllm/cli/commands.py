@@ -15,15 +15,15 @@ import numpy as np
 import typer
 
 import femkllm as fk
-from femkllm import _checks
-from femkllm._files import atomically
-from femkllm._world import current_world
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.files import atomically
+from femkllm._support.world import current_world
 from femkllm.cli import mesh_info
 from femkllm.cli.build import build, resolved, run_options, with_default_frames
 from femkllm.cli.case_text import read_case
 from femkllm.cli.schema import Case, Continuation, validate
 from femkllm.cli.settings import apply_settings
-from femkllm.errors import InputError
 from femkllm.output.folder import SUMMARY
 
 RESUMABLE = ("time.end", "time.steady_rate", "output.every", "output.at", "output.checkpoint_seconds")
@@ -130,7 +130,7 @@ def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -
         if (key := setting.partition("=")[0].strip().lower()) not in RESUMABLE:
             raise InputError(
                 f"--set {key}: a resumed run can change only {', '.join(RESUMABLE)}."
-                f"{_checks.suggestion(key, RESUMABLE)} "
+                f"{checks.suggestion(key, RESUMABLE)} "
                 f'For anything else, start a new case with file = "{folder}" under [initial].'
             )
     simulation = fk.Simulation.resume(folder)
@@ -139,7 +139,7 @@ def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -
     data: dict[str, Any] = {"time": {"end": plan.t_end}}
     apply_settings(data, settings or [])
     changes = validate(Continuation, data)
-    if not simulation._reached(simulation.t, by=changes.time.end):
+    if not simulation._driver.reached(simulation.t, by=changes.time.end):
         raise InputError(
             f"time.end = {changes.time.end:.14g} lies before t = {simulation.t:.14g}, which the run has reached."
         )

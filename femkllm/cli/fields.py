@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 import femkllm as fk
-from femkllm import _checks
-from femkllm._types import Floats
-from femkllm.errors import InputError
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats
 from femkllm.mesh import topology
 from femkllm.output import checkpoint
 from femkllm.output.frames import read_point_data
 
 
 def random_field(bounds: Any, seed: int, size: int) -> Floats:
-    low, high = _checks.reals("random", bounds, 2)
+    low, high = checks.reals("random", bounds, 2)
     if not 0 <= high - low < np.inf:
         raise InputError(f"random must go from a lower to a higher value, not from {low:g} to {high:g}.")
     return np.random.default_rng(seed).uniform(low, high, size)
@@ -32,7 +32,7 @@ def field_from_file(path: Path, name: str, mesh: fk.Mesh, *, is_mesh_file: bool 
             raise InputError(
                 f"file {path} is not a NumPy array of numbers ({error}). Write it with np.save."
             ) from error
-        return _checks.field(f"file {path}", values, mesh.points)
+        return checks.field(f"file {path}", values, mesh.points)
 
     if path.is_dir() or path.name == checkpoint.NAME:
         run = fk.load(path if path.is_dir() else path.parent)
@@ -41,10 +41,10 @@ def field_from_file(path: Path, name: str, mesh: fk.Mesh, *, is_mesh_file: bool 
         points, fields = read_point_data(path)
     else:
         raise InputError(f"file {path} must be a .npy, .vtu or .pvtu file, or the output folder of a run.")
-    values = np.squeeze(fields[_checks.choice("field", name, fields)])
+    values = np.squeeze(fields[checks.choice("field", name, fields)])
     # A mesh that was turned into its plane has other coordinates than its file.
     nodes = mesh.original_nodes if is_mesh_file and mesh.original_nodes.min() >= 0 else _same_nodes(path, points, mesh)
-    return _checks.field(f"field {name!r}", values[nodes], mesh.points)
+    return checks.field(f"field {name!r}", values[nodes], mesh.points)
 
 
 def _same_nodes(path: Path, points: Floats, mesh: fk.Mesh) -> Any:
@@ -58,7 +58,7 @@ def _same_nodes(path: Path, points: Floats, mesh: fk.Mesh) -> Any:
     distances, nearest = KDTree(np.nan_to_num(theirs)).query(ours)
     if distances.max() > tolerance:
         raise InputError(
-            f"file {path} is on another mesh: it has no point at {_checks.position(mesh.points[distances.argmax()])}. "
+            f"file {path} is on another mesh: it has no point at {checks.position(mesh.points[distances.argmax()])}. "
             "Use the same mesh, or interpolate the field onto this one and save it as .npy."
         )
     return nearest

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from femkllm import _checks
-from femkllm._types import Floats
-from femkllm.errors import InputError
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats
 
 LONGEST = 5000  # characters
 DEEPEST = 100  # operations inside one another
@@ -86,7 +86,7 @@ class Formula:
                 f"is too costly: {self._operations} operations at {x.shape[1]:,} points. Use a file of values."
             )
         with np.errstate(all="ignore"):
-            return _checks.field(self._key, self._term(x), x.T)
+            return checks.field(self._key, self._term(x), x.T)
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"{self._key} {cause}")
@@ -134,7 +134,7 @@ class Formula:
         known = ["x", "y", "z", *self._constants]
         if name not in known:
             raise self._error(
-                f"has the unknown name {name!r}.{_checks.suggestion(name, known)} Known: {', '.join(known)}."
+                f"has the unknown name {name!r}.{checks.suggestion(name, known)} Known: {', '.join(known)}."
             )
 
         def coordinate(x: Floats) -> Floats:
@@ -146,7 +146,7 @@ class Formula:
 
     def _function(self, name: str, given: int) -> Callable[..., Any]:
         if name not in FUNCTIONS:
-            hint = _checks.suggestion(name, FUNCTIONS)
+            hint = checks.suggestion(name, FUNCTIONS)
             raise self._error(f"has the unknown function {name!r}.{hint} Known: {', '.join(sorted(FUNCTIONS))}.")
         function, wanted = FUNCTIONS[name]
         if given < 2 if wanted is None else given != wanted:

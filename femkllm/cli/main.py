@@ -6,9 +6,9 @@ import sys
 import warnings
 from typing import Any
 
-from femkllm._world import World, current_world, launch
+from femkllm._support.errors import FemkllmError, InputError, MeshError
+from femkllm._support.world import World, current_world, launch
 from femkllm.cli.commands import app
-from femkllm.errors import FemkllmError, InputError, MeshError
 from femkllm.output.interrupts import Interrupted
 
 BAD_INPUT, RUN_FAILED = 2, 1

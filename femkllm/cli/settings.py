@@ -5,8 +5,8 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
+from femkllm._support.errors import InputError
 from femkllm.cli.schema import TABLES
-from femkllm.errors import InputError
 
 # Setting the first key of a group drops the other groups.
 ALTERNATIVES: dict[str, list[tuple[str, ...]]] = {

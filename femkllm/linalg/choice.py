@@ -2,8 +2,8 @@
 
 import logging
 
-from femkllm._machine import available_memory
-from femkllm.errors import SolverError
+from femkllm._support.errors import SolverError
+from femkllm._support.machine import available_memory
 from femkllm.linalg.saddle import SaddlePoint, Solver
 
 SOLVERS = ("auto", "direct", "superlu", "iterative")

@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from femkllm._jit import announcing_compilation
-from femkllm._machine import thread_count
-from femkllm._types import Floats, Ints, Sparse
+from femkllm._support.jit import announcing_compilation
+from femkllm._support.machine import thread_count
+from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.linalg import fronts
 from femkllm.linalg.saddle import SaddlePoint, check_residual
 from femkllm.linalg.schedule import ENTRIES_A_THREAD, Schedule

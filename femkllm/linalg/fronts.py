@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from femkllm._jit import kernel
-from femkllm._types import Floats, Ints
+from femkllm._support.jit import kernel
+from femkllm._support.types import Floats, Ints
 from femkllm.linalg.simd import add_sums, load, multiply_add, splat, store
 
 # The columns of the table that has one row for each front.

@@ -10,7 +10,7 @@ from pyamg.relaxation.relaxation import gauss_seidel
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from femkllm._types import Floats, Sparse
+from femkllm._support.types import Floats, Sparse
 from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, SaddlePoint, not_converged
 from femkllm.linalg.vectors import dot
 

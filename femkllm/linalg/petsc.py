@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from femkllm._types import Floats, Ints, Sparse
-from femkllm.errors import SolverError
+from femkllm._support.errors import SolverError
+from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, SaddlePoint, not_converged
 
 _BLOCK = {

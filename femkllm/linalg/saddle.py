@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from femkllm._types import Floats, Ints, Sparse
-from femkllm.errors import SolverError
+from femkllm._support.errors import SolverError
+from femkllm._support.types import Floats, Ints, Sparse
 
 RESIDUAL_LIMIT = 1e-8  # of a factorisation
 TOLERANCE = 1e-10  # of an iterative solve

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from femkllm._jit import kernel
-from femkllm._types import Ints
+from femkllm._support.jit import kernel
+from femkllm._support.types import Ints
 from femkllm.linalg.symbolic import subtree_sums
 from femkllm.linalg.team import Team
 

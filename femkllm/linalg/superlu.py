@@ -3,8 +3,8 @@
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from femkllm._types import Floats
-from femkllm.errors import SolverError
+from femkllm._support.errors import SolverError
+from femkllm._support.types import Floats
 from femkllm.linalg.saddle import SaddlePoint, check_residual
 
 

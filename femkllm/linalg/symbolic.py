@@ -13,8 +13,8 @@ import numpy as np
 import pymetis
 from scipy import sparse
 
-from femkllm._jit import kernel
-from femkllm._types import Ints, Sparse
+from femkllm._support.jit import kernel
+from femkllm._support.types import Ints, Sparse
 
 # A front joins its parent if that stores fewer extra numbers than FRONT_COST + ROW_COST × its rows,
 # which is what the sweeps could stream in the time that they spend on entering one more front.

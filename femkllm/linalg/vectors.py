@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femkllm._types import Floats
+from femkllm._support.types import Floats
 
 
 def dot(a: Floats, b: Floats) -> float:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from femkllm._checks import position
-from femkllm._types import Floats, Ints
-from femkllm.errors import MeshError
+from femkllm._support.checks import position
+from femkllm._support.errors import MeshError
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh import defects, topology
 from femkllm.mesh.raw import Block, RawMesh
 from femkllm.mesh.splitting import split_cells, split_faces

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femkllm._checks import position
-from femkllm._types import Floats, Ints
-from femkllm.errors import MeshError
+from femkllm._support.checks import position
+from femkllm._support.errors import MeshError
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
 
 FLAT = 1e-11  # a cell of lower quality is degenerate

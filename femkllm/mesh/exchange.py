@@ -7,9 +7,9 @@ from urllib.parse import quote, unquote
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femkllm import _checks
-from femkllm._types import Ints
-from femkllm.errors import MeshError
+from femkllm._support import checks
+from femkllm._support.errors import MeshError
+from femkllm._support.types import Ints
 from femkllm.mesh import topology
 from femkllm.mesh.cleaning import CleanMesh
 from femkllm.mesh.raw import Block, RawMesh
@@ -53,7 +53,7 @@ def from_arrays(points: ArrayLike, cells: ArrayLike) -> RawMesh:
 def from_meshio(mesh: Any) -> RawMesh:
     import meshio
 
-    _checks.instance("mesh", mesh, meshio.Mesh, "meshio.read('part.vtu')")
+    checks.instance("mesh", mesh, meshio.Mesh, "meshio.read('part.vtu')")
     raw = RawMesh(np.asarray(mesh.points), [Block.of(cells.type, cells.data) for cells in mesh.cells])
     add_groups(raw, mesh, max((block.dim for block in raw.blocks if len(block.corners)), default=0) - 1)
     for name, nodes in mesh.point_sets.items():
@@ -120,7 +120,7 @@ def to_meshio(mesh: CleanMesh, *, flags: bool = False) -> Any:
 def from_skfem(mesh: Any) -> RawMesh:
     import skfem
 
-    _checks.instance("mesh", mesh, skfem.Mesh, "skfem.MeshTri()")
+    checks.instance("mesh", mesh, skfem.Mesh, "skfem.MeshTri()")
     if type(mesh).__name__.endswith("DG"):
         raise MeshError("this mesh is glued periodically. Pass the plain one, and give FEM the periodic directions.")
     cells = mesh.t.T

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femkllm import _checks
-from femkllm._machine import refuse_oversized_mesh
-from femkllm._types import Floats, Ints, PathLike
-from femkllm.errors import InputError, MeshError, warn
+from femkllm._support import checks
+from femkllm._support.errors import InputError, MeshError, warn
+from femkllm._support.machine import refuse_oversized_mesh
+from femkllm._support.types import Floats, Ints, PathLike
 from femkllm.mesh import exchange, structured, topology
 from femkllm.mesh.cleaning import CleanMesh, clean
 from femkllm.mesh.raw import RawMesh
@@ -100,7 +100,7 @@ class Mesh:
         """Read a mesh file of any common format. Its groups of facets become `boundaries`."""
         from femkllm.mesh.formats import read_file
 
-        file = _checks.path("path", path)
+        file = checks.path("path", path)
         # STL has no node numbers: it lists the corners of each triangle anew.
         return cls._of(_cleaned(str(file), lambda: read_file(file), weld or ".stl" in file.name.lower()[-7:]))
 
@@ -126,7 +126,7 @@ class Mesh:
         """Write the mesh and its names in the format of the suffix, such as .msh (gmsh), .vtu or .xdmf."""
         from femkllm.mesh.formats import write_file
 
-        file = _checks.path("path", path)
+        file = checks.path("path", path)
         with _blaming(str(file)):
             write_file(file, self._data)
 
@@ -154,7 +154,7 @@ class Mesh:
         """Mesh the ring between two radii with gmsh. Its boundaries are inner and outer."""
         from femkllm.mesh import shapes
 
-        hole = _checks.positive("inner", inner)
+        hole = checks.positive("inner", inner)
         return cls._of(_cleaned("Mesh.annulus", lambda: shapes.round_shape(2, outer, hole, h, center)))
 
     @classmethod
@@ -173,16 +173,16 @@ class Mesh:
 
     def with_boundaries(self, boundaries: Mapping[str, Callable[[Floats], Any]]) -> "Mesh":
         """Return the mesh with more names: each for the boundary facets whose midpoint x passes the test."""
-        _checks.instance("boundaries", boundaries, Mapping, "{'floor': lambda x: x[1] < 1e-9}")
+        checks.instance("boundaries", boundaries, Mapping, "{'floor': lambda x: x[1] < 1e-9}")
         midpoints = self.points[self.boundary_facets].mean(axis=1)
         named = dict(self.boundaries)
         for name, test in boundaries.items():
-            _checks.function(f"The test for {name!r}", test, "of x, such as lambda x: x[0] < 1e-9")
-            chosen = _checks.field(f"The test for {name!r}", test(midpoints.T.copy()), midpoints) != 0
+            checks.function(f"The test for {name!r}", test, "of x, such as lambda x: x[0] < 1e-9")
+            chosen = checks.field(f"The test for {name!r}", test(midpoints.T.copy()), midpoints) != 0
             if not chosen.any():
                 raise InputError(
                     f"The test for {name!r} holds at the midpoint of no boundary facet. The midpoints lie between "
-                    f"{_checks.position(midpoints.min(axis=0))} and {_checks.position(midpoints.max(axis=0))}; "
+                    f"{checks.position(midpoints.min(axis=0))} and {checks.position(midpoints.max(axis=0))}; "
                     "compare with np.isclose, not ==."
                 )
             named[str(name)] = self.boundary_facets[chosen]
@@ -190,7 +190,7 @@ class Mesh:
 
     def refined(self, times: int = 1) -> "Mesh":
         """Return the mesh with every edge halved, `times` over. A curved boundary gets no rounder."""
-        times = _checks.count("times", times, least=0)
+        times = checks.count("times", times, least=0)
         refuse_oversized_mesh(f"times = {times}", len(self.points) * 2 ** min(self.dim * times, 200))
         data = self._data
         for _ in range(times):

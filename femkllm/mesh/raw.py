@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from femkllm._types import Floats, Ints
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
+from femkllm._support.types import Floats, Ints
 
 # For each shape, under meshio's name: its dimension and its corners, which come first among its nodes.
 SHAPES = {

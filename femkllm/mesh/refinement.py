@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from femkllm._types import Floats, Ints
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
 from femkllm.mesh.cleaning import CleanMesh
 

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from femkllm import _checks
-from femkllm._machine import refuse_oversized_mesh
-from femkllm._types import Floats
-from femkllm.errors import InputError, MeshError
+from femkllm._support import checks
+from femkllm._support.errors import InputError, MeshError
+from femkllm._support.machine import refuse_oversized_mesh
+from femkllm._support.types import Floats
 from femkllm.mesh import _gmsh_worker
 from femkllm.mesh.formats.gmsh import read_gmsh
 from femkllm.mesh.raw import RawMesh
@@ -28,17 +28,17 @@ NODES_A_CELL_VOLUME = {2: 1.15, 3: 0.75}  # in a gmsh mesh, for each h^dim
 
 def round_shape(dim: int, radius: Any, hole: float | None, h: Any, center: Any) -> RawMesh:
     """Mesh a disk or a ball, or a disk with a concentric hole."""
-    radius = _checks.positive("outer" if hole else "radius", radius)
+    radius = checks.positive("outer" if hole else "radius", radius)
     if hole and not 1e-6 * radius < hole < radius:
         raise InputError(f"inner must be less than outer = {radius:g}, and over a millionth of it, not {hole:g}.")
     ratio = (hole or 0) / radius
     shape = {"dim": dim, "hole": ratio}
     volume = np.pi * (1 - ratio**2) if dim == 2 else 4 / 3 * np.pi
-    return _generate(shape, volume, h, radius, np.array(_checks.reals("center", center, dim)))
+    return _generate(shape, volume, h, radius, np.array(checks.reals("center", center, dim)))
 
 
 def polygon(points: Any, holes: Any, h: Any) -> RawMesh:
-    loops = [_loop("points", points), *(_loop("Each hole", hole) for hole in _checks.sequence("holes", holes))]
+    loops = [_loop("points", points), *(_loop("Each hole", hole) for hole in checks.sequence("holes", holes))]
     _check_loops(loops)
     # A power of two scales the corners without rounding them.
     scale = 2.0 ** np.round(np.log2(np.ptp(loops[0], axis=0).max() / 2))
@@ -49,7 +49,7 @@ def polygon(points: Any, holes: Any, h: Any) -> RawMesh:
 
 
 def _loop(name: str, points: Any) -> Floats:
-    corners = np.array([_checks.reals(f"A corner in {name.lower()}", row, 2) for row in _checks.sequence(name, points)])
+    corners = np.array([checks.reals(f"A corner in {name.lower()}", row, 2) for row in checks.sequence(name, points)])
     if len(corners) > 1 and np.array_equal(corners[0], corners[-1]):
         corners = corners[:-1]
     if len(corners) < 3:
@@ -70,7 +70,7 @@ def _check_loops(loops: list[Floats]) -> None:
         doubles_back = np.all(c == b, axis=1) & (_cross(b - a, d - c) == 0) & ((d - c) @ (b - a) <= 0)
         if meets.sum() > 3 or doubles_back.any():  # Every side meets itself and its two neighbours.
             raise InputError(
-                f"The side from {_checks.position(a)} to {_checks.position(b)} crosses or touches another. List the "
+                f"The side from {checks.position(a)} to {checks.position(b)} crosses or touches another. List the "
                 "corners once each, in order around the polygon, and keep the holes apart."
             )
     for k, hole in enumerate(loops[1:]):
@@ -87,7 +87,7 @@ def _cross(a: Floats, b: Floats) -> Floats:
 
 def _generate(shape: dict[str, Any], volume: float, h: Any, scale: float, shift: Floats) -> RawMesh:
     dim = shape["dim"]
-    shape["h"] = 0.1 if h is None else _checks.positive("h", h) / scale
+    shape["h"] = 0.1 if h is None else checks.positive("h", h) / scale
     refuse_oversized_mesh(f"h = {h}", NODES_A_CELL_VOLUME[dim] * volume / max(shape["h"], 1e-50) ** dim)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "shape.msh")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from femkllm._types import Bools, Floats, Ints
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
+from femkllm._support.types import Bools, Floats, Ints
 from femkllm.mesh.raw import Block
 from femkllm.mesh.topology import signed_volumes
 

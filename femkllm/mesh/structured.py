@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from femkllm import _checks
-from femkllm._machine import refuse_oversized_mesh
+from femkllm._support import checks
+from femkllm._support.machine import refuse_oversized_mesh
 from femkllm.mesh.cleaning import CleanMesh
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -16,8 +16,8 @@ SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 def grid_shape(size: Any, cells: Any, dim: int) -> tuple[tuple[float, ...], tuple[int, ...]]:
     """Return the checked lengths and cell counts of a grid; one number stands for all directions."""
     size, cells = ((value,) * dim if np.isscalar(value) else value for value in (size, cells))
-    lengths = tuple(_checks.positive("size", length) for length in _checks.sequence("size", size, dim))
-    counts = tuple(_checks.count("cells", count) for count in _checks.sequence("cells", cells, dim))
+    lengths = tuple(checks.positive("size", length) for length in checks.sequence("size", size, dim))
+    counts = tuple(checks.count("cells", count) for count in checks.sequence("cells", cells, dim))
     refuse_oversized_mesh(f"cells = {list(counts)}", math.prod(count + 1 for count in counts))
     return lengths, counts
 

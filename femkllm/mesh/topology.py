@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from femkllm._types import Bools, Floats, Ints
+from femkllm._support.types import Bools, Floats, Ints
 
 SIMPLEX_NAMES = {2: "line", 3: "triangle", 4: "tetra"}  # meshio's, by the number of corners
 CHUNK = 100_000  # simplices handled at once, to bound the temporary arrays

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from femkllm._files import atomically
+from femkllm._support.errors import InputError
+from femkllm._support.files import atomically
 from femkllm._version import __version__
-from femkllm.errors import InputError
 from femkllm.output.description import describe, describe_space
-from femkllm.simulation import Driver
+from femkllm.output.run import Run
 
 NAME = "checkpoint.npz"
 FORMAT_VERSION = 1
@@ -26,22 +26,22 @@ class Checkpoint:
     arrays: dict[str, Any]
 
     @classmethod
-    def of(cls, driver: Driver, output: dict[str, Any]) -> "Checkpoint":
-        numbers, arrays = driver._memory()
-        space, mesh = describe_space(driver.space)
-        state = driver.state
+    def of(cls, run: Run, output: dict[str, Any]) -> "Checkpoint":
+        numbers, arrays = run.memory()
+        space, mesh = describe_space(run.system.layout.space)
+        state = run.state_at(run.t)
         header = {
             "written_by": f"femkllm {__version__}",
-            "model": describe(driver.model),
-            "scheme": describe(driver.scheme),
+            "model": describe(run.system.model),
+            "scheme": describe(run.scheme),
             "space": space,
             "simulation": numbers,
-            "columns": driver._history.names,
+            "columns": run.history.names,
             "output": output,
         }
         # With these, the last state can be shown without the model, which may need a user's functions.
         shown = {name: getattr(state, name) for name in ("mu", "mu_surface", "wall_nodes")}
-        return cls(header, {**arrays, **mesh, **shown, "wall_facets": driver._system.layout.wall_facets})
+        return cls(header, {**arrays, **mesh, **shown, "wall_facets": run.system.layout.wall_facets})
 
     def write(self, folder: Path) -> int | None:
         """Write the checkpoint, and return its stamp."""

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from femkllm._files import PARTIAL, atomically
-from femkllm.errors import InputError, SolverError
+from femkllm._support.errors import InputError, SolverError
+from femkllm._support.files import PARTIAL, atomically
 from femkllm.output import checkpoint, frames, history_file
 from femkllm.output.checkpoint import Checkpoint
 from femkllm.output.frames import Frame, FrameWriter
 from femkllm.output.history_file import HistoryFile
 from femkllm.output.result import Result
+from femkllm.output.run import Run
 from femkllm.output.times import Due, regular_times
-from femkllm.simulation import Driver
 
 SUMMARY, CASE, MESH, LOCK = "summary.png", "resolved-case.toml", "resolved-mesh.msh", ".lock"
 # The checkpoint comes first: once it is gone, nothing refers to the rest.
@@ -49,50 +49,50 @@ class Folder:
         self._lock: Any = None
 
     @contextmanager
-    def recording(self, driver: Driver) -> Iterator[None]:
+    def recording(self, run: Run) -> Iterator[None]:
         """Hold the folder while the block runs, and leave a checkpoint of the last good step however it ends."""
-        plan, self._world = self.plan, driver._system.world
-        regular = regular_times(plan.frame_interval, driver.t, plan.t_end) if plan.frame_interval else []
-        self._due = Due([t for t in plan.frame_times + regular if not driver._reached(t)])
+        plan, self._world = self.plan, run.system.world
+        regular = regular_times(plan.frame_interval, run.t, plan.t_end) if plan.frame_interval else []
+        self._due = Due([t for t in plan.frame_times + regular if not run.reached(t)])
         try:
             self._world.on_root(self._claim)
-            self._writer = FrameWriter(self.path, driver._system)
+            self._writer = FrameWriter(self.path, run.system)
             with self._writing():
                 self._world.on_root(lambda: (self.path / frames.FOLDER).mkdir(exist_ok=True))
-                self._begin(driver)
+                self._begin(run)
             try:
                 yield
             except Exception:
                 with suppress(OSError):  # The first error is the one to report.
                     if self._consistent and self._world.size == 1:
-                        self._save(driver)
+                        self._save(run)
                 raise
         finally:
             if self._lock is not None:
                 self._lock.release()
 
-    def __call__(self, driver: Driver) -> None:
+    def __call__(self, run: Run) -> None:
         with self._writing():
             written = len(self.plan.frames)
-            for state in self._due.states(driver):
+            for state in self._due.states(run):
                 self.plan.frames.append(self._writer.write(len(self.plan.frames), state))
             now = time.monotonic()
             overdue = now - self._saved_at >= self.plan.checkpoint_seconds
             if len(self.plan.frames) > written or self._world.largest(overdue):
-                self._save(driver)
+                self._save(run)
             elif self._world.largest(now - self._flushed_at >= HISTORY_SECONDS):
                 self._flush_history()
 
-    def save(self, driver: Driver) -> None:
+    def save(self, run: Run) -> None:
         with self._writing():
-            self._save(driver)
+            self._save(run)
 
-    def finish(self, driver: Driver, result: Result) -> None:
+    def finish(self, run: Run, result: Result) -> None:
         """Write the last frame, the last checkpoint and the summary."""
         with self._writing():
-            if not driver._reached(driver.t, by=self.plan.frames[-1][0]):
+            if not run.reached(run.t, by=self.plan.frames[-1][0]):
                 self.plan.frames.append(self._writer.write(len(self.plan.frames), result))
-            self._save(driver)
+            self._save(run)
             self._world.on_root(lambda: self._draw(result))
 
     def _draw(self, result: Result) -> None:
@@ -125,38 +125,38 @@ class Folder:
         for leftover in [*self.path.glob(f"{PARTIAL}*"), *self.path.glob(f"{frames.FOLDER}/{PARTIAL}*")]:
             leftover.unlink()
 
-    def _begin(self, driver: Driver) -> None:
+    def _begin(self, run: Run) -> None:
         # Everything else can be written again from the checkpoint, so that comes first.
-        self._write_checkpoint(driver)
+        self._write_checkpoint(run)
         if not self.plan.frames:
-            self.plan.frames.append(self._writer.write(0, driver.state))
+            self.plan.frames.append(self._writer.write(0, run.state_at(run.t)))
 
         def open_files() -> None:
-            self._history = HistoryFile(self.path, driver._history)
+            self._history = HistoryFile(self.path, run.history)
             if self.plan.case is not None:
-                self._write_case(driver, self.plan.case)
+                self._write_case(run, self.plan.case)
 
         self._world.on_root(open_files)
-        self._save(driver)
+        self._save(run)
 
-    def _write_case(self, driver: Driver, case: dict[str, Any]) -> None:
+    def _write_case(self, run: Run, case: dict[str, Any]) -> None:
         import tomli_w
 
         if case["mesh"].get("file") == MESH and not (self.path / MESH).exists():
             from femkllm.mesh.formats.gmsh_writer import write_gmsh
 
             with atomically(self.path / MESH) as partial:
-                write_gmsh(partial, driver.space.mesh._data)
+                write_gmsh(partial, run.system.layout.space.mesh._data)
         with atomically(self.path / CASE) as partial:
             partial.write_text(tomli_w.dumps(case), encoding="utf-8")
 
-    def _save(self, driver: Driver) -> None:
-        self._write_checkpoint(driver)
+    def _save(self, run: Run) -> None:
+        self._write_checkpoint(run)
         self._world.on_root(lambda: self._writer.write_lists(self.plan.frames))
         self._flush_history()
 
-    def _write_checkpoint(self, driver: Driver) -> None:
-        saved = Checkpoint.of(driver, vars(self.plan))
+    def _write_checkpoint(self, run: Run) -> None:
+        saved = Checkpoint.of(run, vars(self.plan))
         self._stamp = self._world.on_root(lambda: saved.write(self.path))
         self._saved_at = time.monotonic()
 

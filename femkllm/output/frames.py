@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from femkllm._files import atomically
-from femkllm._types import Floats, Ints
-from femkllm.errors import InputError
+from femkllm._support.errors import InputError
+from femkllm._support.files import atomically
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
-from femkllm.state import State
+from femkllm.output.state import State
 from femkllm.system import System
 
 FOLDER = "frames"
@@ -31,7 +31,7 @@ class FrameWriter:
     def __init__(self, folder: Path, system: System) -> None:
         self._folder, self._world = folder, system.world
         layout, mesh = system.layout, system.layout.space.mesh
-        self._meshes = {"bulk": (mesh.points, topology.oriented(mesh.points, mesh.cells[system.own_cells]))}
+        self._meshes = {"bulk": (mesh.points, topology.oriented(mesh.points, mesh.cells[system.share.cells]))}
         if layout.walls:
             share = np.array_split(layout.wall_facets, self._world.size)[self._world.rank]
             # An empty piece would be an unreadable file, so a process with no facets repeats one.

@@ -4,9 +4,9 @@ import csv
 import io
 from pathlib import Path
 
-from femkllm._files import atomically
-from femkllm._types import Floats
-from femkllm.diagnostics import History
+from femkllm._support.files import atomically
+from femkllm._support.types import Floats
+from femkllm.diagnostics.history import History
 
 NAME = "history.csv"
 ROWS_AT_ONCE = 10_000

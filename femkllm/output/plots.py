@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from femkllm._files import atomically
-from femkllm._types import Floats, Ints
-from femkllm.errors import InputError
+from femkllm._support.errors import InputError
+from femkllm._support.files import atomically
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh import Mesh
 from femkllm.output import views
-from femkllm.state import State
+from femkllm.output.state import State
 
 FRAMES_A_SECOND = 8
 

@@ -6,14 +6,14 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from femkllm.simulation import Driver
+from femkllm.output.run import Run
 
 BAR_SECONDS = 0.1
 LOG_SECONDS = 60.0
 
 
 @contextmanager
-def progress_display(t_end: float) -> Iterator[Callable[[Driver], None]]:
+def progress_display(t_end: float) -> Iterator[Callable[[Run], None]]:
     """Yield a callback that shows the time, the step, the energy and the time left."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
@@ -29,18 +29,18 @@ def progress_display(t_end: float) -> Iterator[Callable[[Driver], None]]:
     # The pace is that of the recent past, because an adaptive run speeds up by orders of magnitude.
     marks: deque[tuple[float, float]] = deque(maxlen=30 if console.is_interactive else 2)
 
-    def show(driver: Driver) -> None:
+    def show(run: Run) -> None:
         now = time.monotonic()
-        if marks and now - marks[-1][0] < (BAR_SECONDS if console.is_interactive else LOG_SECONDS) and driver.t < t_end:
+        if marks and now - marks[-1][0] < (BAR_SECONDS if console.is_interactive else LOG_SECONDS) and run.t < t_end:
             return
-        marks.append((now, driver.t))
-        covered, left = driver.t - marks[0][1], "?"
+        marks.append((now, run.t))
+        covered, left = run.t - marks[0][1], "?"
         if covered > 0:
-            seconds = min((t_end - driver.t) * (now - marks[0][0]) / covered, 1e9)
+            seconds = min((t_end - run.t) * (now - marks[0][0]) / covered, 1e9)
             left = str(datetime.timedelta(seconds=round(seconds)))
-        text = f"t = {driver.t:.4g}  dt = {driver._level.dt:.2g}  energy = {driver._level.energy:.6g}  {left} left"
+        text = f"t = {run.t:.4g}  dt = {run.level.dt:.2g}  energy = {run.level.energy:.6g}  {left} left"
         if console.is_interactive:
-            bar.update(task, completed=driver.t, description=text, refresh=True)
+            bar.update(task, completed=run.t, description=text, refresh=True)
         elif covered > 0:
             console.out(text, highlight=False)
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from femkllm import _checks
-from femkllm._types import Floats, Ints, PathLike
+from femkllm._support import checks
+from femkllm._support.types import Floats, Ints, PathLike
+from femkllm.output.state import State
 from femkllm.spaces import Space
-from femkllm.state import State
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Result(State):
 
         figure = plots.summary(self.space.mesh, self._wall_facets, self, self.history)
         if path is not None:
-            plots.save(figure, _checks.path("path", path))
+            plots.save(figure, checks.path("path", path))
         return figure
 
     def __repr__(self) -> str:

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from femkllm import _checks
-from femkllm.errors import InputError
-from femkllm.simulation import Driver
-from femkllm.state import State
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm.output.run import Run
+from femkllm.output.state import State
 
 MOST_FRAMES = 100_000
 
 
-def listed_times(name: str, times: Any, driver: Driver, t_end: float) -> list[float]:
+def listed_times(name: str, times: Any, run: Run, t_end: float) -> list[float]:
     """Return the times in order, each once, having checked that the run passes them."""
-    ordered = sorted(set(_checks.reals(name, [times] if np.isscalar(times) else times)))
+    ordered = sorted(set(checks.reals(name, [times] if np.isscalar(times) else times)))
     for t in ordered:
-        if t < 0 or not (driver._reached(driver.t, by=t) and driver._reached(t, by=t_end)):
-            raise InputError(f"{name} has the time {t:.14g}, but the run goes from {driver.t:.14g} to {t_end:.14g}.")
+        if t < 0 or not (run.reached(run.t, by=t) and run.reached(t, by=t_end)):
+            raise InputError(f"{name} has the time {t:.14g}, but the run goes from {run.t:.14g} to {t_end:.14g}.")
     return ordered
 
 
@@ -39,6 +39,6 @@ class Due:
     def __init__(self, times: list[float]) -> None:
         self._latest_first = sorted(set(times), reverse=True)
 
-    def states(self, driver: Driver) -> Iterator[State]:
-        while self._latest_first and driver._reached(self._latest_first[-1]):
-            yield driver._state_at(self._latest_first.pop())
+    def states(self, run: Run) -> Iterator[State]:
+        while self._latest_first and run.reached(self._latest_first[-1]):
+            yield run.state_at(self._latest_first.pop())

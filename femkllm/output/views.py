@@ -10,9 +10,9 @@ from matplotlib.colors import Normalize
 from matplotlib.transforms import ScaledTranslation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from femkllm._types import Floats, Ints
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh import Mesh, topology
-from femkllm.state import State
+from femkllm.output.state import State
 
 COLORMAP = "RdBu_r"
 BAND = 0.016  # the width of the wall's band, over that of the mesh

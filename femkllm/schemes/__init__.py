@@ -5,4 +5,6 @@ from femkllm.schemes.base import Scheme, Stepper
 from femkllm.schemes.bdf2 import BDF2
 from femkllm.schemes.euler import StabilizedEuler
 
-__all__ = ["BDF2", "AdaptiveBDF2", "Scheme", "StabilizedEuler", "Stepper"]
+DEFAULT_SCHEME = AdaptiveBDF2
+
+__all__ = ["BDF2", "DEFAULT_SCHEME", "AdaptiveBDF2", "Scheme", "StabilizedEuler", "Stepper"]

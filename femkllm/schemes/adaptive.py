@@ -7,13 +7,13 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from femkllm import _checks
-from femkllm.energy import MAX, MINUS_MIN
-from femkllm.errors import InputError, SolverError
-from femkllm.potentials import BasePotential
+from femkllm._support import checks
+from femkllm._support.errors import InputError, SolverError
+from femkllm.physics.potentials import BasePotential
 from femkllm.schemes.base import NotFinite, Scheme, Stepper
 from femkllm.schemes.bdf2 import STABILISATION, bdf2_step, coefficient
 from femkllm.system import Level, System
+from femkllm.system.energy import MAX, MINUS_MIN
 
 RUNG = 4  # the ratio between the BDF coefficients that may occur: each new one costs a factorisation
 CLIMB_BELOW = 0.8  # the error, over the tolerance, that must be expected on the next rung to go up
@@ -26,7 +26,7 @@ MOST_ATTEMPTS = 60
 
 
 @dataclass(frozen=True)
-class AdaptiveBDF2(Scheme):
+class AdaptiveBDF2(Scheme, key="adaptive-bdf2"):
     """`BDF2` with steps that keep φⁿ⁺¹ within 4 `tol` of its linear prediction φ*.
 
     The distance is the root mean square, over the bulk and over each wall, relative to half the range
@@ -37,7 +37,7 @@ class AdaptiveBDF2(Scheme):
     tol: float = 1e-4
 
     def __post_init__(self) -> None:
-        self._check(_checks.positive, "tol")
+        self._check(checks.positive, "tol")
         if not 1e-10 <= self.tol <= 0.1:
             raise InputError(f"tol must lie between 1e-10 and 0.1, not {self.tol:g}. The default is 1e-4.")
 
@@ -51,7 +51,7 @@ class _AdaptiveStepper(Stepper):
     def __init__(self, system: System, tol: float) -> None:
         super().__init__(system)
         self.tol = tol
-        self.worst_case = system.curvature_bounds()
+        self.worst_case = system.energy.curvature_bounds()
         self.unit = system.model.epsilon**3 / system.model.mobility  # about the time in which phases separate
         self.top_rung = self._rung_below(system.longest_step())
         self.rounding = math.ulp(1.0) * (10 + math.sqrt(system.layout.size))  # of a sum over the nodes
@@ -140,7 +140,7 @@ class _AdaptiveStepper(Stepper):
 
     def _rose(self, old: Level, new: Level, euler: bool) -> bool:
         if euler:  # Euler cannot raise it but by rounding, once it is stabilised enough.
-            return self.system.energy_rose(old, new, rounding=self.rounding)
+            return self.system.energy.rose(old.energy, new.energy, rounding=self.rounding)
         return new.energy > old.energy + 1e-15 * abs(old.energy)
 
     def _stabilise_more(self, rejected: Level) -> None:

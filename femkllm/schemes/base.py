@@ -4,9 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-from femkllm._parameters import Parameters
-from femkllm._types import Floats
-from femkllm.errors import InputError, SolverError
+from femkllm._support.errors import InputError, SolverError
+from femkllm._support.parameters import Parameters
+from femkllm._support.types import Floats
 from femkllm.system import Level, System
 
 MOST_STEPS = 10**8  # whose history alone takes 10 GB
@@ -48,7 +48,7 @@ class Stepper(ABC):
         self, old: Level, t: float, dt: float, change: Floats, solution: Floats, dissipation: float
     ) -> Level:
         phi = old.phi + change
-        level = Level(t, dt, phi, change, solution, dissipation, *self.system.evaluate(phi))
+        level = Level(t, dt, phi, change, solution, dissipation, *self.system.energy.evaluate(phi))
         if not math.isfinite(level.energy):
             raise NotFinite(
                 f"The solution stopped being finite in the step from t = {old.t:g} to {t:g}. Check that the "

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from femkllm import _checks
+from femkllm._support import checks
 from femkllm.schemes.base import FixedStepper, Scheme, Stepper
 from femkllm.system import Level, System
 
@@ -11,7 +11,7 @@ STABILISATION = 0.75
 
 
 @dataclass(frozen=True)
-class BDF2(Scheme):
+class BDF2(Scheme, key="bdf2"):
     """Second order with a fixed step and one constant matrix. With φ* = 2φⁿ − φⁿ⁻¹,
 
         (3φⁿ⁺¹ − 4φⁿ + φⁿ⁻¹)/(2 dt) = m Δμ,        μ = −ε Δφⁿ⁺¹ + F'(φ*)/ε + s (φⁿ⁺¹ − φ*),
@@ -22,7 +22,7 @@ class BDF2(Scheme):
     dt: float
 
     def __post_init__(self) -> None:
-        self._check(_checks.positive, "dt")
+        self._check(checks.positive, "dt")
 
     def _start(self, system: System) -> "_BDF2Stepper":
         return _BDF2Stepper(system, self.dt)
@@ -37,7 +37,7 @@ def bdf2_step(stepper: Stepper, level: Level, t: float, dt: float, tau: float, s
     """Take a step of any length: with ω = dt/dtⁿ, φ* = φⁿ + ω Δφ and φ_b = φⁿ + ω²/(1 + 2ω) Δφ."""
     system, ratio = stepper.system, dt / level.dt
     predicted = ratio * level.change
-    gradient = system.gradient(level.phi + predicted)
+    gradient = system.energy.gradient(level.phi + predicted)
     lead = (1 + ratio) / (1 + 2 * ratio) * predicted
     solution, dissipation = system.solve(tau, s, t, gradient, lead, level.solution)
     predicted += solution[: len(predicted)]
@@ -47,7 +47,7 @@ def bdf2_step(stepper: Stepper, level: Level, t: float, dt: float, tau: float, s
 class _BDF2Stepper(FixedStepper):
     def __init__(self, system: System, dt: float) -> None:
         super().__init__(system, dt)
-        self.s = tuple(STABILISATION * curvature for curvature in system.curvature_bounds())
+        self.s = tuple(STABILISATION * curvature for curvature in system.energy.curvature_bounds())
 
     def step(self, level: Level, t: float, dt: float) -> Level:
         if dt > 4 * level.dt:
@@ -59,5 +59,5 @@ class _BDF2Stepper(FixedStepper):
         system, tau, n = self.system, coefficient(dt, dt), len(level.phi)
         first, early = system.solve(tau, self.s, level.t + tau, level.gradient, None, level.solution)
         # Sources are taken no later than t, which costs no more than Euler's own error.
-        second, late = system.solve(tau, self.s, t, system.gradient(level.phi + first[:n]), None, first)
+        second, late = system.solve(tau, self.s, t, system.energy.gradient(level.phi + first[:n]), None, first)
         return self.level_after(level, t, dt, first[:n] + second[:n] / 2, (first + second) / 2, (early + late) / 2)

@@ -2,14 +2,14 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from femkllm import _checks
-from femkllm.errors import warn
+from femkllm._support import checks
+from femkllm._support.errors import warn
 from femkllm.schemes.base import FixedStepper, Scheme
 from femkllm.system import Level, System
 
 
 @dataclass(frozen=True)
-class StabilizedEuler(Scheme):
+class StabilizedEuler(Scheme, key="stabilized-euler"):
     """First order: F' and G' at the old time, all else at the new one, and two stabilising terms,
 
         μ = −ε Δφⁿ⁺¹ + F'(φⁿ)/ε + s₁ (φⁿ⁺¹ − φⁿ),        μ_Γ = … + G'(ψⁿ)/δ + s₂ (ψⁿ⁺¹ − ψⁿ).
@@ -23,8 +23,8 @@ class StabilizedEuler(Scheme):
     s2: float | None = None
 
     def __post_init__(self) -> None:
-        self._check(_checks.positive, "dt")
-        self._check(_checks.non_negative, *(name for name in ("s1", "s2") if getattr(self, name) is not None))
+        self._check(checks.positive, "dt")
+        self._check(checks.non_negative, *(name for name in ("s1", "s2") if getattr(self, name) is not None))
 
     def _start(self, system: System) -> "_EulerStepper":
         return _EulerStepper(system, self)
@@ -33,7 +33,7 @@ class StabilizedEuler(Scheme):
 class _EulerStepper(FixedStepper):
     def __init__(self, system: System, scheme: StabilizedEuler) -> None:
         super().__init__(system, scheme.dt)
-        bounds = [curvature / 2 for curvature in system.curvature_bounds()]
+        bounds = [curvature / 2 for curvature in system.energy.curvature_bounds()]
         given = [scheme.s1] + [scheme.s2] * (len(bounds) - 1)
         self.s = tuple(bound if s is None else s for s, bound in zip(given, bounds, strict=True))
         self.expects_decay = not system.forced
@@ -49,7 +49,7 @@ class _EulerStepper(FixedStepper):
     def step(self, level: Level, t: float, dt: float) -> Level:
         solution, dissipation = self.system.solve(dt, self.s, t, level.gradient, None, level.solution)
         new = self.level_after(level, t, dt, solution[: len(level.phi)], solution, dissipation)
-        if self.expects_decay and self.system.energy_rose(level, new):
+        if self.expects_decay and self.system.energy.rose(level.energy, new.energy):
             self.expects_decay = False
             warn(
                 f"The energy rose at t = {t:g}, which cannot happen if the potentials' max_curvature holds for "

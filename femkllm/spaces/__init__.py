@@ -4,4 +4,6 @@ from femkllm.spaces.base import Space
 from femkllm.spaces.fdm import FDM
 from femkllm.spaces.fem import FEM
 
-__all__ = ["FDM", "FEM", "Space"]
+SPACES: dict[str, type[Space]] = {"FDM": FDM, "FEM": FEM}  # by their names in a checkpoint
+
+__all__ = ["FDM", "FEM", "SPACES", "Space"]

@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from femkllm import _checks
-from femkllm._types import Floats, Ints
-from femkllm.errors import InputError
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh import Mesh, topology
 from femkllm.spaces.periodic import check_directions, glue
 from femkllm.spaces.region import Region
@@ -26,11 +26,11 @@ class Space(ABC):
         self.mesh = mesh
         self.periodic = check_directions(periodic, mesh.dim)
         lowest, self._glued = glue(mesh, self.periodic)
-        self._node_of_dof, self._dof_of_node = topology.renumber(lowest.astype(np.int32))
+        self.node_of_dof, self.dof_of_node = topology.renumber(lowest.astype(np.int32))
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle without the matrices, so that results travel lightly between the processes of a sweep."""
-        return {name: value for name, value in vars(self).items() if name != "_bulk"}
+        return {name: value for name, value in vars(self).items() if name != "bulk"}
 
     @property
     def points(self) -> Floats:
@@ -38,20 +38,29 @@ class Space(ABC):
         return self.mesh.points
 
     @cached_property
-    def _spacing(self) -> float:
+    def spacing(self) -> float:
         """The typical length of a cell's shorter edges."""
         return float((math.factorial(self.mesh.dim) * self.mesh.volume / len(self.mesh.cells)) ** (1 / self.mesh.dim))
 
     @property
     @abstractmethod
-    def _bulk(self) -> Region:
+    def bulk(self) -> Region:
         """The whole domain."""
 
     @abstractmethod
-    def _region(self, simplices: Ints) -> Region:
+    def region(self, simplices: Ints) -> Region:
         """Return the region that the given boundary facets make up."""
 
-    def _facets(self, on: str | Sequence[str] | None) -> Ints:
+    @abstractmethod
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the space as JSON data and arrays."""
+
+    @classmethod
+    @abstractmethod
+    def from_stored(cls, data: dict[str, Any], arrays: dict[str, Any]) -> Self:
+        """Undo `stored`."""
+
+    def facets(self, on: str | Sequence[str] | None) -> Ints:
         """Return the rows of `mesh.boundary_facets` that have one of the names and are not glued."""
         mesh, chosen = self.mesh, ~self._glued
         if on is not None:
@@ -60,7 +69,7 @@ class Space(ABC):
                 if name not in mesh.boundaries:
                     known = ", ".join(map(repr, mesh.boundaries)) or "none; add some with Mesh.with_boundaries"
                     raise InputError(
-                        f"on = {name!r} is not a boundary of the mesh.{_checks.suggestion(name, mesh.boundaries)} "
+                        f"on = {name!r} is not a boundary of the mesh.{checks.suggestion(name, mesh.boundaries)} "
                         f"Its names are: {known}."
                     )
             masks = [chosen & topology.contained(mesh.boundary_facets, mesh.boundaries[name]) for name in names]

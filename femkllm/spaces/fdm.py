@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from femkllm._types import Floats, Ints, Sparse
+from femkllm._support.types import Floats, Ints, Sparse
+from femkllm.linalg.matrices import selection
 from femkllm.mesh import Mesh, topology
 from femkllm.mesh.structured import grid_shape
 from femkllm.spaces.base import Space
-from femkllm.spaces.region import Region, selection
+from femkllm.spaces.region import Region
 
 
 class FDM(Space):
@@ -28,22 +30,29 @@ class FDM(Space):
     def __repr__(self) -> str:
         return f"FDM({self.size}, {self.cells}, periodic={self.periodic})"
 
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"size": self.size, "cells": self.cells, "periodic": list(self.periodic)}, {}
+
+    @classmethod
+    def from_stored(cls, data: dict[str, Any], arrays: dict[str, Any]) -> Self:
+        return cls(data["size"], data["cells"], periodic=data["periodic"])
+
     @cached_property
-    def _bulk(self) -> Region:
+    def bulk(self) -> Region:
         (wx, ax), (wy, ay) = (
             _chain(np.column_stack([np.arange(n), np.arange(1, n + 1)]), np.full(n, length / n), n + 1)
             for length, n in zip(self.size, self.cells, strict=True)
         )
         stencil = sparse.kron(sparse.diags_array(wy), ax, "csr") + sparse.kron(ay, sparse.diags_array(wx), "csr")
-        dofs = np.arange(len(self._node_of_dof))
-        unwrap = selection(self._dof_of_node, len(dofs))
+        dofs = np.arange(len(self.node_of_dof))
+        unwrap = selection(self.dof_of_node, len(dofs))
         stiffness = (unwrap.T @ stencil @ unwrap).tocsr()
-        return Region.lumped(dofs, unwrap.T @ np.kron(wy, wx), stiffness, lambda: self.points[self._node_of_dof])
+        return Region.lumped(dofs, unwrap.T @ np.kron(wy, wx), stiffness, lambda: self.points[self.node_of_dof])
 
-    def _region(self, simplices: Ints) -> Region:
-        dofs, links = topology.renumber(self._dof_of_node[simplices])
+    def region(self, simplices: Ints) -> Region:
+        dofs, links = topology.renumber(self.dof_of_node[simplices])
         weights, stiffness = _chain(links, topology.measures(self.points, simplices), len(dofs))
-        return Region.lumped(dofs, weights, stiffness, lambda: self.points[self._node_of_dof[dofs]])
+        return Region.lumped(dofs, weights, stiffness, lambda: self.points[self.node_of_dof[dofs]])
 
 
 def _chain(links: Ints, lengths: Floats, size: int) -> tuple[Floats, Sparse]:

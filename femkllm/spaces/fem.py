@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from femkllm import _checks
-from femkllm._types import Floats, Ints, Sparse
+from femkllm._support import checks
+from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.mesh import Mesh, topology
+from femkllm.mesh.cleaning import CleanMesh
 from femkllm.spaces.base import Space
 from femkllm.spaces.region import Quadrature, Region
 
@@ -21,23 +23,36 @@ class FEM(Space):
     """
 
     def __init__(self, mesh: Mesh, *, mass: str = "lumped", periodic: Sequence[str] = ()) -> None:
-        _checks.instance("mesh", mesh, Mesh, "Mesh.read('part.msh') or Mesh.from_skfem(mesh)")
-        self.mass = _checks.choice("mass", mass, ("lumped", "consistent"))
+        checks.instance("mesh", mesh, Mesh, "Mesh.read('part.msh') or Mesh.from_skfem(mesh)")
+        self.mass = checks.choice("mass", mass, ("lumped", "consistent"))
         super().__init__(mesh, periodic)
 
     def __repr__(self) -> str:
         return f"FEM({self.mesh!r}, mass={self.mass!r}, periodic={self.periodic})"
 
-    @cached_property
-    def _bulk(self) -> Region:
-        return self._region(self.mesh.cells)
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        mesh = self.mesh
+        arrays = {name: getattr(mesh, name) for name in ("points", "cells", "boundary_facets", "original_nodes")}
+        arrays |= {f"boundary_{k}": facets for k, facets in enumerate(mesh.boundaries.values())}
+        return {"mass": self.mass, "periodic": list(self.periodic), "boundaries": list(mesh.boundaries)}, arrays
 
-    def _region(self, simplices: Ints) -> Region:
+    @classmethod
+    def from_stored(cls, data: dict[str, Any], arrays: dict[str, Any]) -> Self:
+        named = {name: arrays[f"boundary_{k}"] for k, name in enumerate(data["boundaries"])}
+        # The mesh is not cleaned again: that could reorder its facets, and so change the rounding.
+        mesh = CleanMesh(arrays["points"], arrays["cells"], arrays["boundary_facets"], named, arrays["original_nodes"])
+        return cls(Mesh._of(mesh), mass=data["mass"], periodic=data["periodic"])
+
+    @cached_property
+    def bulk(self) -> Region:
+        return self.region(self.mesh.cells)
+
+    def region(self, simplices: Ints) -> Region:
         """Assemble on any cells or facets of the mesh."""
         from femkllm.spaces import forms  # Finite differences do without scikit-fem.
 
-        points, node_of_dof = self.points, self._node_of_dof
-        dofs, local = topology.renumber(self._dof_of_node[simplices] if self.periodic else simplices)
+        points, node_of_dof = self.points, self.node_of_dof
+        dofs, local = topology.renumber(self.dof_of_node[simplices] if self.periodic else simplices)
         stiffness, sizes = forms.stiffness(points, simplices, local, len(dofs))
         corners = simplices.shape[1]
         if self.mass == "lumped":

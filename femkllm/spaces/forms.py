@@ -12,7 +12,7 @@ import skfem
 from scipy import sparse
 from skfem.quadrature import get_quadrature
 
-from femkllm._types import Floats, Ints, Sparse
+from femkllm._support.types import Floats, Ints, Sparse
 
 CHUNK = 20_000  # simplices assembled at once: their temporary arrays stay in the cache
 NEGLIGIBLE = 1e-14  # of an element's largest entry: the rounding error in the zero across a right angle

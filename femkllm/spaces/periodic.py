@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from femkllm import _checks
-from femkllm._types import Bools, Ints
-from femkllm.errors import MeshError
+from femkllm._support import checks
+from femkllm._support.errors import MeshError
+from femkllm._support.types import Bools, Ints
 from femkllm.mesh import Mesh, topology
 
 AXES = ("x", "y", "z")
@@ -14,8 +14,8 @@ MATCH = 1e-4  # nodes match to this share of the smallest facet on their side
 
 
 def check_directions(periodic: Any, dim: int) -> tuple[str, ...]:
-    names = (periodic,) if isinstance(periodic, str) else _checks.sequence("periodic", periodic)
-    return tuple(sorted({_checks.choice("periodic", name, AXES[:dim]) for name in names}))
+    names = (periodic,) if isinstance(periodic, str) else checks.sequence("periodic", periodic)
+    return tuple(sorted({checks.choice("periodic", name, AXES[:dim]) for name in names}))
 
 
 def glue(mesh: Mesh, directions: tuple[str, ...]) -> tuple[Ints, Bools]:
@@ -53,7 +53,7 @@ def _match(mesh: Mesh, name: str, low: Ints, high: Ints) -> Ints:
     across = np.delete(mesh.points, AXES.index(name), axis=1)
     distance, nearest = KDTree(across[low_nodes]).query(across[high_nodes])
     if distance.max() > MATCH * topology.diameters(mesh.points, low).min():
-        raise mismatch(f"no node faces the one at {_checks.position(mesh.points[high_nodes[distance.argmax()]])}")
+        raise mismatch(f"no node faces the one at {checks.position(mesh.points[high_nodes[distance.argmax()]])}")
     if len(low) != len(high) or not topology.contained(low_nodes[nearest][high_facets], low).all():
         raise mismatch("they have the same nodes, but not the same facets")
     return np.column_stack([low_nodes[nearest], high_nodes])

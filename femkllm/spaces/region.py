@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from femkllm._types import Floats, Ints, Sparse
+from femkllm._support.types import Floats, Ints, Sparse
 
 
 @dataclass(eq=False)
@@ -49,9 +49,3 @@ class Region:
     def weights(self) -> Floats:
         """The integral of each basis function."""
         return self.mass @ np.ones(len(self.dofs))
-
-
-def selection(indices: Ints, size: int) -> Sparse:
-    """Return the matrix that takes a vector v of length `size` to v[indices]."""
-    rows = np.arange(len(indices) + 1, dtype=np.int32)
-    return sparse.csr_array((np.ones(len(indices)), indices.astype(np.int32), rows), shape=(len(indices), size))

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from support import ROOT, SCHEMES, paper_model, random_pieces, rough, shaken_box
 
 import femkllm as fk
-from femkllm._machine import thread_count
+from femkllm._support.machine import thread_count
 from femkllm.linalg.direct import Direct
 from femkllm.linalg.saddle import check_residual
 
 
 def saddle_of(mesh, K=1):
-    return fk.Simulation(paper_model(K), fk.FEM(mesh), 0)._system._saddle(1e-4, (50, 50))
+    return fk.Simulation(paper_model(K), fk.FEM(mesh), 0)._driver.system.saddle(1e-4, (50, 50))
 
 
 @given(

@@ -122,10 +122,10 @@ def test_a_collapsing_step_is_an_error():
 
 def test_cached_factors_are_bounded(monkeypatch):
     simulation = fk.Simulation(*small_problem())
-    assert simulation.run(10).stats["factorizations"] > 8 == len(simulation._system._factors)
-    monkeypatch.setattr("femkllm.system.MOST_FACTOR_BYTES", 1)
+    assert simulation.run(10).stats["factorizations"] > 8 == len(simulation._driver.system.solves.cache)
+    monkeypatch.setattr("femkllm.system.solves.MOST_FACTOR_BYTES", 1)
     simulation.run(11.2345)
-    assert len(simulation._system._factors) == 1
+    assert len(simulation._driver.system.solves.cache) == 1
 
 
 @pytest.mark.parametrize("make", [lambda: fk.BDF2(0), lambda: fk.StabilizedEuler(1, s1=-1), lambda: fk.AdaptiveBDF2(1)])

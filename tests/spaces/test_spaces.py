@@ -23,7 +23,7 @@ def test_the_matrices_are_those_of_scikit_fems_own_bases(dim, monkeypatch):
 
 def test_finite_differences_are_lumped_elements_but_for_the_corner_weights():
     grid = fk.FDM((2, 1), (5, 7))
-    a, b = grid._bulk, fk.FEM(fk.Mesh.rectangle((2, 1), (5, 7)))._bulk
+    a, b = grid.bulk, fk.FEM(fk.Mesh.rectangle((2, 1), (5, 7))).bulk
     assert abs(a.stiffness - b.stiffness).max() < 1e-13
     assert grid.points[~np.isclose(a.weights, b.weights)].tolist() == [[0, 0], [2, 0], [0, 1], [2, 1]]
 

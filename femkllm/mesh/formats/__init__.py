@@ -5,8 +5,8 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from femkllm._files import atomically
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
+from femkllm._support.files import atomically
 from femkllm.mesh import exchange
 from femkllm.mesh.cleaning import CleanMesh
 from femkllm.mesh.formats import through_meshio

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
 from femkllm.mesh.formats.numbers import damaged
 from femkllm.mesh.raw import Block, RawMesh
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
-from femkllm._text import decode
-from femkllm._types import Floats, Ints
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
+from femkllm._support.text import decode
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh.formats import through_meshio
 from femkllm.mesh.formats.numbers import NodeLabels, Numbers, damaged
 from femkllm.mesh.raw import SHAPES, Block, RawMesh

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
 from femkllm.mesh import topology
 from femkllm.mesh.cleaning import CleanMesh
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from femkllm._text import decode
-from femkllm._types import Floats, Ints
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
+from femkllm._support.text import decode
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh.raw import RawMesh
 
 

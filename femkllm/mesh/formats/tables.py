@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from femkllm._types import Floats, Ints
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
+from femkllm._support.types import Floats, Ints
 from femkllm.mesh.formats.numbers import NodeLabels, Numbers, damaged, read_text, whole
 from femkllm.mesh.raw import SHAPES, Block, RawMesh
 

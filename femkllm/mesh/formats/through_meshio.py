@@ -14,7 +14,7 @@ from typing import Any
 import meshio
 import numpy as np
 
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
 from femkllm.mesh import exchange
 from femkllm.mesh.formats.numbers import damaged, read_text, refuse_if_cut
 from femkllm.mesh.raw import RawMesh

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
 
-from femkllm.errors import MeshError
+from femkllm._support.errors import MeshError
 from femkllm.mesh import exchange
 from femkllm.mesh.formats.through_meshio import quietly
 from femkllm.mesh.raw import RawMesh

@@ -1,0 +1,1 @@
+"""What every layer may use: errors, checks of input, files, the machine and its processes, compiling, types."""

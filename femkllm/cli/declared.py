@@ -1,0 +1,116 @@
+"""The tables of the model, its walls, potentials and scheme. Their keys follow from the declared classes."""
+
+import typing
+from collections.abc import Sequence
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, create_model, field_validator
+
+from femkllm._support.parameters import Parameters, arguments, is_required
+from femkllm.cli.tables import Count, Names, Number, Numbers, Table, Variant, known_name
+from femkllm.physics.model import Model
+from femkllm.physics.potentials import BasePotential
+from femkllm.physics.walls import Wall
+
+
+class DeclaredTable(Table):
+    """Its variants are the declared subclasses of `family`, and their arguments are its keys."""
+
+    model_config = ConfigDict(extra="allow")
+    family: ClassVar[Any]
+
+    @classmethod
+    def variants(cls) -> dict[str, Variant]:
+        return {key: _variant(kind) for key, kind in cls.family._kinds().items()}
+
+    @property
+    def declared(self) -> Any:
+        return self.family._kinds()[self.kind]
+
+    @field_validator("type", "scheme", mode="before", check_fields=False)
+    @classmethod
+    def _known_kind(cls, value: Any) -> str:
+        return known_name(value, cls.family._kinds())
+
+    def check_variant(self) -> None:
+        self.check_types()
+        super().check_variant()
+
+    def check_types(self) -> None:
+        given = self.model_extra or {}
+        checked = _checker(self.declared, tuple(self.known_keys())).model_validate(given)
+        given.update({key: getattr(checked, key) for key in given})
+
+
+class PotentialTable(DeclaredTable):
+    family = BasePotential
+    type: str = "double-well"
+
+
+class WallTable(DeclaredTable):
+    family = Wall
+    type: str = "kllm"
+
+
+class ModelTable(DeclaredTable):
+    family = Model
+
+    @property
+    def kind(self) -> str:
+        return Model._key
+
+
+# For each annotation that a case file can express, the type of the key.
+_TYPES: dict[Any, Any] = {
+    float: Number,
+    int: Count,
+    bool: bool,
+    str: str,
+    Sequence[float]: Numbers,
+    tuple[float, float]: Numbers,
+    Sequence[str]: Names,
+    BasePotential: Annotated[
+        PotentialTable, BeforeValidator(lambda value: {"type": value} if isinstance(value, str) else value)
+    ],
+}
+
+
+@cache
+def _key_types(kind: type) -> dict[str, Any]:
+    """Return the type of each argument that a case file can give. Of a union, the last member that fits counts."""
+    hints, found = typing.get_type_hints(kind), {}
+    for field in arguments(kind):
+        hint = hints[field.name]
+        members = typing.get_args(hint) if typing.get_origin(hint) in (UnionType, typing.Union) else [hint]
+        if fitting := [_TYPES[member] for member in members if member is not NoneType and member in _TYPES]:
+            found[field.name] = fitting[-1]
+    return found
+
+
+@cache
+def _variant(kind: type) -> Variant:
+    # A class's own arguments come before those that it inherits.
+    order = [name for base in kind.__mro__ for name in vars(base).get("__annotations__", ())]
+    fields = sorted((f for f in arguments(kind) if f.name in _key_types(kind)), key=lambda f: order.index(f.name))
+    return Variant([f.name for f in fields if is_required(f)], [f.name for f in fields if not is_required(f)])
+
+
+@cache
+def _checker(kind: type, known: tuple[str, ...]) -> type[BaseModel]:
+    """Return a model that checks the types of the keys of `kind`, and lets the other `known` keys pass."""
+    fields: dict[str, Any] = {key: (_key_types(kind).get(key, Any), None) for key in known}
+    return create_model(kind.__name__, __config__=ConfigDict(extra="forbid", coerce_numbers_to_str=True), **fields)
+
+
+def as_table(value: Parameters, selector: str | None = "type") -> dict[str, Any]:
+    """Return the table that gives `value`, with its defaults filled in."""
+    kind: type = type(value)
+    items = {key: getattr(value, key) for key in _variant(kind).keys}
+    table = {
+        key: as_table(item) if isinstance(item, Parameters) else list(item) if isinstance(item, tuple) else item
+        for key, item in items.items()
+        if item is not None
+    }
+    return table if selector is None else {selector: value._key, **table}

@@ -1,0 +1,54 @@
+"""The columns that every run records."""
+
+import numpy as np
+
+from femkllm._support.types import Floats
+from femkllm.system import Level, System
+from femkllm.system.energy import ENERGY, MASS, MAX, MINUS_MIN
+
+COLUMNS = (
+    *("t", "dt", "energy", "energy_bulk", "energy_surface", "dissipation"),
+    *("mass", "mass_bulk", "mass_surface", "phi_min", "phi_max", "psi_min", "psi_max"),
+)
+
+
+class History:
+    """One row for the start and one for each step."""
+
+    def __init__(self, system: System) -> None:
+        walls = system.layout.walls
+        self.names = COLUMNS + tuple(f"mass_surface_{wall.name}" for wall in walls if len(walls) > 1)
+        self.length = 0
+        self._rows = np.empty((1024, len(self.names)))
+        # The conserved mass is scaled so that the first wall that exchanges mass has the weight 1.
+        weights = [1.0, *(wall.dynamics.mass_weight for wall in walls)]
+        unit = next((weight for weight in weights[1:] if weight), 1.0)
+        self._mass_weights = [weight / unit for weight in weights]
+
+    @property
+    def rows(self) -> Floats:
+        return self._rows[: self.length]
+
+    def record(self, level: Level) -> None:
+        measured = level.measures.T.tolist()
+        energies, masses = measured[ENERGY], measured[MASS]
+        lows, highs = measured[MINUS_MIN], measured[MAX]
+        if self.length == len(self._rows):
+            self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
+        self._rows[self.length] = (
+            *(level.t, level.dt, sum(energies), energies[0], sum(energies[1:]), level.dissipation),
+            sum(weight * mass for weight, mass in zip(self._mass_weights, masses, strict=True)),
+            *(masses[0], sum(masses[1:]), -lows[0], highs[0]),
+            *(-max(lows[1:], default=0.0), max(highs[1:], default=0.0)),
+            *(masses[1:] if len(masses) > 2 else ()),
+        )
+        self.length += 1
+
+    def restore(self, rows: Floats) -> None:
+        self._rows, self.length = np.array(rows), len(rows)
+
+    def columns(self) -> dict[str, Floats]:
+        """Return read-only views, which cost nothing to make."""
+        view = self.rows.T
+        view.flags.writeable = False
+        return dict(zip(self.names, view, strict=True))

@@ -1,0 +1,28 @@
+"""All that the output needs of a run in progress."""
+
+from typing import Any, Protocol
+
+from femkllm._support.types import Floats
+from femkllm.diagnostics.history import History
+from femkllm.output.state import State
+from femkllm.schemes import Scheme
+from femkllm.system import Level, System
+
+
+class Run(Protocol):
+    scheme: Scheme
+    system: System
+    level: Level
+    history: History
+
+    @property
+    def t(self) -> float: ...
+
+    def reached(self, t: float, by: float | None = None) -> bool:
+        """Tell whether `t` is no later than `by`, or than now, but for rounding."""
+
+    def state_at(self, t: float) -> State:
+        """Return the state at a time in the last step."""
+
+    def memory(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        """Return all that is needed to go on: numbers for JSON, and arrays that do not depend on the processes."""

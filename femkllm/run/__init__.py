@@ -1,0 +1,1 @@
+"""The ways to run: `solve`, `Simulation`, `load` and `compare`, on one driver."""

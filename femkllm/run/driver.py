@@ -1,0 +1,135 @@
+"""The one driver: it steps a scheme on a system, keeps the history, and calls whoever watches."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats
+from femkllm._support.world import current_world
+from femkllm.diagnostics.history import History
+from femkllm.linalg.choice import SOLVERS
+from femkllm.output.state import State
+from femkllm.physics.model import Model
+from femkllm.run.initial import initial_level
+from femkllm.schemes import Scheme
+from femkllm.spaces import Space
+from femkllm.system import Level, System
+
+
+class Driver:
+    """A run in progress, without any output. It begins with `start` or `restored`."""
+
+    level: Level
+    _previous: Level
+
+    def __init__(self, model: Model, space: Space, scheme: Scheme, solver: str) -> None:
+        checks.instance("model", model, Model, "Model(epsilon=0.02)")
+        checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
+        checks.instance("scheme", scheme, Scheme, "StabilizedEuler(dt=1e-5), BDF2(dt=1e-5) or AdaptiveBDF2()")
+        self.scheme = scheme
+        self.system = System(model, space, checks.choice("solver", solver, SOLVERS))
+        self.history = History(self.system)
+        self.stopping = False
+        self._stepper = scheme._start(self.system)
+        self._last_gathered: tuple[Level, Floats, Floats] | None = None
+
+    def start(self, initial: Any) -> None:
+        self.level = self._previous = initial_level(self.system, initial)
+        self.history.record(self.level)
+        self.gather()
+
+    @property
+    def t(self) -> float:
+        return self.level.t
+
+    @property
+    def stats(self) -> dict[str, int]:
+        return {"steps": self.history.length - 1, "rejected": self._stepper.rejected, **self.system.solves.counts}
+
+    def advance(self, t_end: float = math.inf) -> None:
+        with np.errstate(all="ignore"):  # The schemes check that each step's energy is finite.
+            level = self._stepper.advance(self.level, t_end)
+        self._previous, self.level = self.level, level
+        self.history.record(level)
+
+    def check_end(self, t_end: Any) -> float:
+        end = checks.non_negative("t_end", t_end)
+        if not self.reached(self.t, by=end):
+            raise InputError(f"t_end = {end:.14g} lies before the current time, {self.t:.14g}. Time only runs forward.")
+        self._stepper.check_span(end - self.t)
+        return end
+
+    def reached(self, t: float, by: float | None = None) -> bool:
+        """Tell whether `t` is no later than `by`, or than now, but for rounding."""
+        return t <= (self.t if by is None else by) + self._stepper.slack(t)
+
+    def drive(self, t_end: float, steady_rate: float, watchers: Iterable[Callable[[Self], Any]]) -> None:
+        """Call the watchers now and after each step, until `t_end`, a steady state, or one sets `stopping`."""
+        self.stopping = False
+        while True:
+            if self.reached(t_end):
+                self.level.t = self.history.rows[-1, 0] = t_end
+            for watcher in watchers:
+                watcher(self)
+            if self.t == t_end or self.system.world.largest(self.stopping) or self._is_steady(steady_rate):
+                return
+            self.advance(t_end)
+
+    def _is_steady(self, rate: float) -> bool:
+        return rate > 0 and self.level.dt > 0 and self.system.rms(self.level.change) < rate * self.level.dt
+
+    def state_at(self, t: float) -> State:
+        """Return the state at a time in the last step. Linear interpolation keeps the mass and the order."""
+        old, new, layout = self._previous, self.level, self.system.layout
+        if old is new or self.reached(new.t, by=t):
+            phi, w = self._gathered(new)
+        else:
+            back = (new.t - t) / (new.t - old.t)
+            phi, w = (b + back * (a - b) for a, b in zip(self._gathered(old), self._gathered(new), strict=True))
+        return State(t=float(t), wall_nodes=layout.wall_nodes, **layout.fields(phi, w))
+
+    def gather(self) -> None:
+        """Collect the current fields. All processes do so before the user has control, so one alone may look after."""
+        self._gathered(self.level)
+
+    def _gathered(self, level: Level) -> tuple[Floats, Floats]:
+        if self._last_gathered is None or self._last_gathered[0] is not level:
+            gather, size = self.system.share.gather, self.system.layout.size
+            self._last_gathered = level, gather(level.phi), gather(level.solution)[size:]
+        return self._last_gathered[1:]
+
+    def memory(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        """Return all that `restored` needs: numbers for JSON, and arrays that do not depend on the processes."""
+        level, system = self.level, self.system
+        numbers = {
+            "t": level.t,
+            "dt": level.dt,
+            "dissipation": level.dissipation,
+            "solver": system.solves.solver_name,
+            "stepper": self._stepper.memory(),
+            "stats": self.stats,
+        }
+        arrays = {name: system.share.gather(getattr(level, name)) for name in ("phi", "change", "solution")}
+        return numbers, {**arrays, "history": self.history.rows}
+
+    @classmethod
+    def restored(
+        cls, model: Model, space: Space, scheme: Scheme, numbers: dict[str, Any], arrays: dict[str, Floats]
+    ) -> Self:
+        # The same solver as before repeats the run exactly, if it can run here at all.
+        same = numbers["solver"] in SOLVERS and current_world().size == 1
+        driver = cls(model, space, scheme, numbers["solver"] if same else "auto")
+        system = driver.system
+        phi, change, solution = (system.share.scatter(arrays[name]) for name in ("phi", "change", "solution"))
+        driver.level = driver._previous = Level(
+            numbers["t"], numbers["dt"], phi, change, solution, numbers["dissipation"], *system.energy.evaluate(phi)
+        )
+        driver.gather()
+        driver._stepper.restore(numbers["stepper"])
+        driver.history.restore(arrays["history"])
+        system.solves.counts = {name: numbers["stats"][name] for name in system.solves.counts}
+        return driver

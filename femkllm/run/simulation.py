@@ -1,0 +1,219 @@
+"""The public ways to run: `solve` and `Simulation`. They wire the driver to its output."""
+
+import shlex
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats, PathLike
+from femkllm.output.folder import Folder, Plan
+from femkllm.output.interrupts import Interrupted, deferred_signals
+from femkllm.output.progress import progress_display
+from femkllm.output.result import Result
+from femkllm.output.state import State
+from femkllm.output.times import Due, listed_times
+from femkllm.physics.model import Model
+from femkllm.run.driver import Driver
+from femkllm.run.stored import restore
+from femkllm.schemes import DEFAULT_SCHEME, Scheme
+from femkllm.spaces import Space
+
+Callback = Callable[["Simulation"], Any]
+
+
+class Simulation:
+    """A run that the caller drives, with `step` or `run`. The arguments are those of `solve`."""
+
+    _folder: Folder | None = None
+    _case: dict[str, Any] | None = None  # the case file that it came from, to be kept with the output
+
+    def __init__(
+        self, model: Model, space: Space, initial: Any, *, scheme: Scheme | None = None, solver: str = "auto"
+    ) -> None:
+        self._driver = Driver(model, space, DEFAULT_SCHEME() if scheme is None else scheme, solver)
+        self._driver.start(initial)
+
+    @property
+    def model(self) -> Model:
+        return self._driver.system.model
+
+    @property
+    def space(self) -> Space:
+        return self._driver.system.layout.space
+
+    @property
+    def scheme(self) -> Scheme:
+        return self._driver.scheme
+
+    @property
+    def t(self) -> float:
+        return self._driver.t
+
+    @property
+    def state(self) -> State:
+        """The current fields, as copies."""
+        return self._driver.state_at(self.t)
+
+    @property
+    def history(self) -> dict[str, Floats]:
+        """Read-only arrays with one entry for the start and one for each step so far."""
+        return self._driver.history.columns()
+
+    @property
+    def stats(self) -> dict[str, int]:
+        return self._driver.stats
+
+    def step(self) -> State:
+        """Take one step and return the new state. If it fails, the simulation stays where it was."""
+        self._driver.advance()
+        return self.state
+
+    def stop(self) -> None:
+        """End the current `run` after this step. It is meant for callbacks."""
+        self._driver.stopping = True
+
+    def __repr__(self) -> str:
+        return f"<Simulation at t = {self.t:g} after {self.stats['steps']:,} steps of {self.scheme!r}>"
+
+    def run(
+        self,
+        t_end: float | None = None,
+        *,
+        save_at: Sequence[float] = (),
+        out: PathLike | None = None,
+        progress: bool = False,
+        callbacks: Sequence[Callback] = (),
+        steady_rate: float | None = None,
+        frames: float | Sequence[float] | None = None,
+        checkpoint_seconds: float | None = None,
+        overwrite: bool = False,
+    ) -> Result:
+        """Run to `t_end`; the options are those of `solve`.
+
+        A simulation that was resumed from a folder, or has written to one, goes on writing there, and takes
+        what is not given here from that run.
+        """
+        driver, folder = self._driver, self._folder
+        if out is not None and (folder is None or checks.path("out", out).resolve() != folder.path):
+            folder = Folder(checks.path("out", out).resolve(), Plan(case=self._case), overwrite=overwrite)
+        if t_end is None and self._folder is not None:
+            t_end = max(self._folder.plan.t_end, self.t)
+        if folder is None and frames is not None:
+            raise InputError("frames are written to a folder: give `out`, or use save_at to keep states in memory.")
+        plan = self._planned(folder.plan if folder else Plan(), t_end, steady_rate, frames, checkpoint_seconds)
+        times = listed_times("save_at", save_at, driver, plan.t_end)
+        plan.frame_times = sorted({*plan.frame_times, *times})
+        given = checks.sequence("callbacks", [callbacks] if callable(callbacks) else callbacks)
+        for callback in given:
+            checks.function("Each callback", callback, "of the simulation")
+
+        due, snapshots = Due(times), list[State]()
+        watchers: list[Callable[[Driver], Any]] = [lambda run: snapshots.extend(due.states(run))]
+        with ExitStack() as stack:
+            if folder is not None:
+                folder.plan = plan
+                signals = stack.enter_context(deferred_signals())
+                stack.enter_context(folder.recording(driver))
+                self._folder = folder
+                watchers += [folder, lambda _: self._heed(signals, folder)]
+            if progress and driver.system.world.rank == 0:
+                watchers.append(stack.enter_context(progress_display(plan.t_end)))
+            if given:
+                watchers.append(lambda _: self._call(given))
+            driver.drive(plan.t_end, plan.steady_rate, watchers)
+            history = {name: column.copy() for name, column in self.history.items()}
+            result = Result(
+                **vars(self.state),
+                snapshots=snapshots,
+                history=history,
+                stats=self.stats,
+                space=self.space,
+                _wall_facets=driver.system.layout.wall_facets,
+            )
+            if folder is not None:
+                folder.finish(driver, result)
+                self._heed(signals, folder)
+        return result
+
+    def _planned(self, old: Plan, t_end: Any, steady_rate: Any, frames: Any, checkpoint_seconds: Any) -> Plan:
+        plan = replace(old, t_end=self._driver.check_end(t_end))
+        if steady_rate is not None:
+            plan.steady_rate = checks.non_negative("steady_rate", steady_rate)
+        if checkpoint_seconds is not None:
+            plan.checkpoint_seconds = checks.non_negative("checkpoint_seconds", checkpoint_seconds, infinite=True)
+        if np.isscalar(frames):
+            plan.frame_interval, plan.frame_times = checks.positive("frames", frames), []
+        elif frames is not None:
+            plan.frame_interval, plan.frame_times = None, listed_times("frames", frames, self._driver, plan.t_end)
+        return plan
+
+    def _call(self, callbacks: Sequence[Callback]) -> None:
+        self._driver.gather()
+        self._driver.system.world.on_all(lambda: [callback(self) for callback in callbacks])
+
+    def _heed(self, signals: list[int], folder: Folder) -> None:
+        if number := self._driver.system.world.largest(max(signals, default=0)):
+            folder.save(self._driver)
+            command = f"femkllm resume {shlex.quote(str(folder.path))}"
+            raise Interrupted(f"Stopped at t = {self.t:g}, and saved. Go on with: {command}", number)
+
+    @classmethod
+    def resume(cls, folder: PathLike, *, model: Model | None = None) -> Self:
+        """Restore the simulation of an output folder; `run()` then goes on as if it had never stopped.
+
+        A checkpoint holds no code. If the model has functions of yours, pass the same `model` in again.
+        """
+        simulation = cls.__new__(cls)
+        simulation._driver, simulation._folder = restore(checks.path("folder", folder), model)
+        return simulation
+
+
+def solve(
+    model: Model,
+    space: Space,
+    initial: Any,
+    *,
+    t_end: float,
+    scheme: Scheme | None = None,
+    solver: str = "auto",
+    save_at: Sequence[float] = (),
+    out: PathLike | None = None,
+    progress: bool = False,
+    callbacks: Sequence[Callback] = (),
+    steady_rate: float | None = None,
+    frames: float | Sequence[float] | None = None,
+    checkpoint_seconds: float | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Solve `model` on `space` from t = 0 to exactly `t_end`.
+
+    Args:
+        initial: φ at t = 0: a number, an array in the order of `space.points`, or a function of x[0], x[1], ….
+        scheme: `AdaptiveBDF2()` unless given.
+        solver: "auto", "direct", "superlu" or "iterative".
+        save_at: times whose states go into `result.snapshots`. Asking for them never changes the run.
+        out: a folder for the history, frames (at the start, at `save_at` and at the end), a summary and checkpoints.
+        progress: whether to show a progress bar on standard error.
+        callbacks: functions that get the simulation at the start and after each step; they may call its `stop`.
+        steady_rate: stop early once the root mean square of φ_t, in the bulk and on each wall, is below this.
+        frames: an interval or a list of times for more frames in `out`. These are not kept in memory.
+        checkpoint_seconds: the wall time between checkpoints, beside those with each frame; 60 unless given.
+        overwrite: whether to replace results that `out` already holds.
+    """
+    checks.non_negative("t_end", t_end)
+    return Simulation(model, space, initial, scheme=scheme, solver=solver).run(
+        t_end,
+        save_at=save_at,
+        out=out,
+        progress=progress,
+        callbacks=callbacks,
+        steady_rate=steady_rate,
+        frames=frames,
+        checkpoint_seconds=checkpoint_seconds,
+        overwrite=overwrite,
+    )

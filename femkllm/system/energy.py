@@ -1,0 +1,60 @@
+"""The energy E of the bulk and the walls together, with its gradient and its Hessian."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from femkllm._support.types import Floats, Sparse
+from femkllm.linalg.matrices import congruent, summed
+from femkllm.linalg.vectors import dot
+from femkllm.system.parts import Part
+from femkllm.system.share import Share
+
+# What is measured of each part. The first two add up over processes, and the others take the maximum.
+ENERGY, MASS, MINUS_MIN, MAX = range(4)
+
+
+class Energy:
+    def __init__(self, parts: list[Part], share: Share) -> None:
+        self._parts, self._share = parts, share
+        self.sizes = share.total(np.array([part.region.weights.sum() for part in parts]))
+
+    def evaluate(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return ∇E(φ), and the energy, mass and extremes of each part."""
+        gradient, measures = self._share.world.on_all(lambda: self._evaluate_here(phi))
+        return gradient, self._share.combined(measures, MINUS_MIN)
+
+    def gradient(self, phi: Floats) -> Floats:
+        return self._share.world.on_all(lambda: self._evaluate_here(phi))[0]
+
+    def _evaluate_here(self, phi: Floats) -> tuple[Floats, Floats]:
+        bulk, *walls = self._parts
+        gradient, in_bulk = bulk.evaluate(phi)
+        measures = [in_bulk]
+        for part in walls:
+            share, on_wall = part.evaluate(phi[part.where])
+            gradient[part.where] += share
+            measures.append(on_wall)
+        return gradient, np.array(measures)
+
+    def hessian(self, curvatures: Sequence[float]) -> Sparse:
+        """Return H = Σ Tᵀ(gradient A + cM)T, where each part's curvature c stands for its weight × F''."""
+        forms = [
+            part.density.gradient * part.region.stiffness + curvature * part.region.mass
+            for part, curvature in zip(self._parts, curvatures, strict=True)
+        ]
+        return summed([forms[0], *map(congruent, (part.trace for part in self._parts[1:]), forms[1:])])
+
+    def curvature_bounds(self) -> tuple[float, ...]:
+        """Return max F''/ε, and max G''/δ for each wall: what stabilisation is measured against."""
+        return tuple(part.density.weight * max(part.density.potential.max_curvature, 0) for part in self._parts)
+
+    def rose(self, old: float, new: float, rounding: float = 1e-10) -> bool:
+        """Tell whether the energy rose by more than `rounding` times the size of the terms that make it up."""
+        return new > old and new - old > rounding * (abs(old) + self._scale)
+
+    @cached_property
+    def _scale(self) -> float:
+        densities = [part.density for part in self._parts]
+        return dot(self.sizes, np.array([d.weight * d.potential.magnitude for d in densities]))

@@ -1,0 +1,62 @@
+"""Where the fields lie among the solver's unknowns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats, Ints
+from femkllm.mesh import topology
+from femkllm.physics.model import Model
+from femkllm.physics.walls import Dynamics, Wall
+from femkllm.spaces import Space
+
+
+@dataclass(frozen=True, eq=False)
+class WallLayout:
+    name: str
+    dynamics: Dynamics
+    facet_rows: Ints  # of `mesh.boundary_facets`
+    dofs: Ints
+    first_unknown: int  # in w, of its own unknowns if it has any
+
+
+class Layout:
+    """The numbering of the whole problem: φ has one value a dof, and w = (μ, each wall's own unknowns)."""
+
+    def __init__(self, model: Model, space: Space) -> None:
+        self.space = space
+        self.size = self.w_size = len(space.node_of_dof)
+        self.walls: list[WallLayout] = []
+        boundary = space.mesh.boundary_facets
+        owner = np.full(len(boundary), -1)
+        for k, wall in enumerate(model.walls):
+            rows = space.facets(wall.on)
+            if (other := owner[rows].max()) >= 0:
+                raise InputError(
+                    f"The walls on = {model.walls[other].on!r} and on = {wall.on!r} overlap on "
+                    f"{np.sum(owner[rows] == other)} facets. Give each wall its own part of the boundary with `on`."
+                )
+            owner[rows] = k
+            dynamics = wall.dynamics(model.mobility, space.spacing)
+            dofs = np.unique(space.dof_of_node[boundary[rows]])
+            self.walls.append(WallLayout(_name(wall), dynamics, rows, dofs, self.w_size))
+            self.w_size += len(dofs) if dynamics.potential.own else 0
+        self.wall_nodes, self.wall_facets = topology.renumber(boundary[owner >= 0])
+        self.wall_nodes.flags.writeable = False
+
+    def fields(self, phi: Floats, w: Floats) -> dict[str, Floats]:
+        """Return φ, μ, ψ and μ_Γ at the nodes. At a node that two walls share, μ_Γ is the mean of theirs."""
+        total, count = np.zeros((2, self.size))
+        for wall in self.walls:
+            mix = wall.dynamics.potential
+            own = w[wall.first_unknown :][: len(wall.dofs)] if mix.own else 0.0
+            total[wall.dofs] += mix.bulk * w[wall.dofs] + mix.own * own
+            count[wall.dofs] += 1
+        dofs = self.space.dof_of_node
+        on_wall = dofs[self.wall_nodes]
+        return {"phi": phi[dofs], "mu": w[dofs], "psi": phi[on_wall], "mu_surface": total[on_wall] / count[on_wall]}
+
+
+def _name(wall: Wall) -> str:
+    return wall.on if isinstance(wall.on, str) else "+".join(wall.on or ["all"])

@@ -1,0 +1,47 @@
+"""The piece of the problem that one process holds, and the sums over all processes."""
+
+from femkllm._support.types import Floats, Ints
+from femkllm._support.world import World
+from femkllm.linalg.choice import choose_solver
+from femkllm.linalg.saddle import SaddlePoint, Solver
+from femkllm.spaces.region import Region
+from femkllm.system.layout import Layout
+
+
+class Share:
+    """The whole problem, on one process.
+
+    Vectors of values (φ, w) and vectors of integrals (∇E, right-hand sides) are kept apart, and every
+    global sum goes through these methods, so that a subclass can hold just a part of the mesh.
+    """
+
+    world = World()
+    cells: Ints | slice = slice(None)  # of the mesh
+
+    def __init__(self, layout: Layout) -> None:
+        space = layout.space
+        facets = [space.mesh.boundary_facets[wall.facet_rows] for wall in layout.walls]
+        self.regions: list[Region] = [space.bulk, *map(space.region, facets)]
+
+    def solver(self, name: str, saddle: SaddlePoint) -> Solver:
+        return choose_solver(name, saddle)
+
+    def total(self, values: Floats) -> Floats:
+        """Return the sum of `values` over all processes."""
+        return values
+
+    def combined(self, table: Floats, sums: int) -> Floats:
+        """Return the sums over all processes of the first `sums` columns, and the maxima of the others."""
+        return table
+
+    def assembled(self, integrals: Floats) -> Floats:
+        """Return a vector of integrals like (d, w), with the shares of all processes added up."""
+        return integrals
+
+    def gather(self, values: Floats) -> Floats:
+        """Return the whole of a vector like φ or like (d, w), in the numbering of the layout."""
+        return values
+
+    def scatter(self, whole: Floats) -> Floats:
+        """Undo `gather`."""
+        return whole

@@ -1,0 +1,49 @@
+"""The linear solves of a run: their solver, their cached factors and their count."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+
+from femkllm._support.machine import available_memory
+from femkllm._support.types import Floats
+from femkllm.linalg.saddle import Factor, SaddlePoint, Solver
+from femkllm.system.share import Share
+
+MOST_FACTORS = 8
+MOST_FACTOR_BYTES = 2 * 2**30  # for all cached factors together; the one in use is kept whatever its size
+
+
+class Solves:
+    def __init__(self, solver_name: str, share: Share) -> None:
+        self.solver_name, self._share = solver_name, share
+        self.counts = {"linear_solves": 0, "factorizations": 0, "iterations": 0}
+        self.solver: Solver | None = None
+        self.cache: OrderedDict[Hashable, Factor] = OrderedDict()
+
+    def factor(self, saddle: SaddlePoint) -> Factor:
+        if self.solver is None:
+            self.solver = self._share.solver(self.solver_name, saddle)
+            self.solver_name = self.solver.name
+        factor = self.solver.factor(saddle)
+        self.counts["factorizations"] += 1
+        return factor
+
+    def cached(self, key: Hashable, saddle: Callable[[], SaddlePoint]) -> Factor:
+        """Return the factor of the matrix that `key` stands for, which is made only if it is not at hand."""
+        factors = self.cache
+        if key in factors:
+            factors.move_to_end(key)
+            return factors[key]
+        if factors:  # Make room first: the old factors may be all the memory there is.
+            size = next(iter(factors.values())).nbytes
+            budget = min(MOST_FACTOR_BYTES, (available_memory() + size * len(factors)) // 4)
+            keep = -self._share.world.largest(-min(MOST_FACTORS, budget // max(size, 1)))
+            while factors and len(factors) >= keep:
+                factors.popitem(last=False)
+        factors[key] = self.factor(saddle())
+        return factors[key]
+
+    def solve(self, factor: Factor, rhs: Floats, guess: Floats) -> Floats:
+        solution = factor.solve(rhs, guess)
+        self.counts["linear_solves"] += 1
+        self.counts["iterations"] += factor.iterations
+        return solution

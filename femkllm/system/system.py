@@ -1,0 +1,114 @@
+"""A model on a space: its pieces joined, and the one linear system of every scheme.
+
+A step from the base state φ_b, with the potentials linearised at φ*, solves for d = φ − φ* and w:
+
+    [  H   −Bᵀ ] [d]   [ −∇E(φ*) − g        ]        H = εA + s₁M + Σ Tᵀ(δκ A_Γ + s₂M_Γ)T
+    [ −B   −τL ] [w] = [ B(φ* − φ_b) − τ f  ]        f, g: the sources of φ and of μ
+"""
+
+from typing import Any
+
+import numpy as np
+
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats, Sparse
+from femkllm._support.world import current_world
+from femkllm.linalg.choice import is_compiled
+from femkllm.linalg.matrices import congruent, summed
+from femkllm.linalg.saddle import SaddlePoint
+from femkllm.linalg.vectors import dot
+from femkllm.physics.model import Model
+from femkllm.spaces import FEM, Space
+from femkllm.system.conservation import Conservation
+from femkllm.system.energy import Energy
+from femkllm.system.layout import Layout
+from femkllm.system.level import Level
+from femkllm.system.parts import FusedPart, Part
+from femkllm.system.share import Share
+from femkllm.system.solves import Solves
+from femkllm.system.transport import Transport
+
+
+class System:
+    """The discrete problem. It holds nothing of a run but its `solves`, so a new mesh just gets a new system."""
+
+    def __init__(self, model: Model, space: Space, solver: str) -> None:
+        self.model, self.layout = model, Layout(model, space)
+        self.share = share = _share(self.layout, solver)
+        self.world = share.world
+        bulk, *surfaces = share.regions
+        self.size = len(bulk.dofs)
+        names = ["the bulk", *(f"the wall {wall.name!r}" for wall in self.layout.walls)]
+        places: list[Any] = [slice(None), *(np.searchsorted(bulk.dofs, region.dofs) for region in surfaces)]
+        fused = not self.world.distributed and is_compiled(solver, self.layout.size + self.layout.w_size)
+        self.parts = [
+            (FusedPart if fused and FusedPart.fits(density, region) else Part)(name, density, region, where, self.size)
+            for name, density, region, where in zip(names, model.densities(), share.regions, places, strict=True)
+        ]
+        self.energy = Energy(self.parts, share)
+        self.transport = transport = Transport(model.mobility, self.layout, self.parts, share)
+        self.conservation = Conservation(transport.B, transport.rests, transport.places, share.total, fused)
+        self.solves = Solves(solver, share)
+        self.forced = transport.forced
+
+    def rms(self, values: Floats) -> float:
+        """Return the largest root mean square of `values` over the bulk or a wall."""
+        squares = [dot(part.region.weights, values[part.where] ** 2) for part in self.parts]
+        return float(np.sqrt(np.max(self.share.total(np.array(squares)) / self.energy.sizes)))
+
+    def rate(self, level: Level) -> Floats:
+        """Return an estimate of φ_t from Bφ_t = f − Lw, with lumped masses."""
+        transport = self.transport
+        flow = transport.sources(level.t)[0] - transport.L @ level.w
+        return transport.node_sums(flow) / transport.node_sums(transport.B @ np.ones(self.size))
+
+    def longest_step(self) -> float:
+        """Return the τ beyond which the rounding error in τL would rival the masses in B."""
+        trace = float(self.share.total(np.array(self.transport.L.diagonal()[: self.size].sum())))
+        return 1e11 * self.model.epsilon * self.energy.sizes[0] / max(trace, 1e-300)
+
+    def solve(
+        self, tau: float, s: tuple[float, ...], t: float, gradient: Floats, lead: Floats | None, guess: Floats
+    ) -> tuple[Floats, float]:
+        """Return (d, w) and wᵀLw, given ∇E(φ*), `lead` = φ* − φ_b, and the stabilisation `s` of each part."""
+        n = self.size
+        rhs = np.empty(len(guess))
+        np.negative(gradient, out=rhs[:n])
+        rhs[n:] = 0.0 if lead is None else self.transport.B @ lead
+        if self.forced:
+            f, g = self.transport.sources(t)
+            rhs[:n] -= g
+            rhs[n:] -= tau * f
+        solution = self.solves.solve(self.solves.cached((tau, *s), lambda: self.saddle(tau, s)), rhs, guess)
+        return solution, self.conservation.enforce(solution, rhs, t) / tau
+
+    def saddle(self, tau: float, s: tuple[float, ...]) -> SaddlePoint:
+        transport = self.transport
+        H, C = self.energy.hessian(s), tau * transport.L
+
+        def preconditioner() -> tuple[Sparse, Sparse, Floats]:
+            """Return H + M/g and τL + M/(s + 1/g), summed over the parts, and the w that nearly solves τLw = 0."""
+            first, second = [H], [C]
+            for k, part in enumerate(self.parts):
+                balance = transport.inverse_balance(k, tau)
+                first.append(congruent(part.trace, balance * part.region.mass))
+                if s[k] + balance > 0:
+                    second.append(congruent(transport.readouts[k], part.region.mass / (s[k] + balance)))
+            return summed(first), summed(second), transport.rests[0]
+
+        return SaddlePoint(H, transport.B, C, transport.w_nodes, preconditioner)
+
+
+def _share(layout: Layout, solver: str) -> Share:
+    world, elements = current_world(), isinstance(layout.space, FEM)
+    if world.distributed and elements and solver in ("auto", "iterative"):
+        from femkllm.system.distributed import DistributedShare
+
+        return DistributedShare(layout, world)
+    if world.size > 1:
+        cause = f"solver = {solver!r}" if elements else "The finite-difference backend"
+        raise InputError(
+            f"{cause} runs on one process, but mpiexec started {world.size}. Use finite elements and "
+            "solver = 'auto', or start without mpiexec."
+        )
+    return Share(layout)

@@ -1,0 +1,81 @@
+"""How matter moves: the matrices of Bφ_t = f − Lw and Bᵀw = ∇E + g, and the loads f and g."""
+
+import math
+
+import numpy as np
+
+from femkllm._support.types import Floats, Ints, Sparse
+from femkllm.linalg.matrices import congruent, selection, summed
+from femkllm.physics.walls import Mix
+from femkllm.system.layout import Layout
+from femkllm.system.parts import Part
+from femkllm.system.share import Share
+
+
+class Transport:
+    """B and L, and the conservation laws: the vectors z in `rests` have Lz = 0, so that zᵀBφ is constant."""
+
+    def __init__(self, mobility: float, layout: Layout, parts: list[Part], share: Share) -> None:
+        self._mobility, self._layout, self._parts, self._share = mobility, layout, parts, share
+        walls = list(zip(layout.walls, parts[1:], strict=True))
+        bulk = parts[0].region
+        everywhere = np.arange(len(bulk.dofs))
+        owned = [everywhere[part.where] if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls]
+        self.w_nodes: Ints = np.concatenate([everywhere, *owned])
+        ends = np.cumsum([len(everywhere), *map(len, owned)])
+        w_size = len(self.w_nodes)
+
+        self.readouts = [selection(everywhere, w_size)]  # the matrices that take w to each part's chemical potential
+        self.L = mobility * congruent(self.readouts[0], bulk.stiffness)
+        self.rests = [np.ones(w_size)]
+        self.places: list[Ints | slice] = [slice(None)]  # the nodes that each law's mass lies on
+        for k, (wall, part) in enumerate(walls):
+            own, region, dynamics = np.arange(ends[k], ends[k + 1]), part.region, wall.dynamics
+            pickers = selection(everywhere[part.where], w_size), selection(own, w_size)
+            self.readouts.append(_mixture(dynamics.potential, *pickers))
+            for friction in dynamics.frictions:
+                form = friction.gradient * region.stiffness + friction.value * region.mass
+                self.L += congruent(_mixture(friction.of, *pickers), form)
+            self.rests[0][own] = dynamics.rest
+            if dynamics.closed:
+                self.rests.append(pickers[1].T @ np.ones(len(own)))
+                self.places.append(np.flatnonzero(np.isin(bulk.dofs, wall.dofs)))
+        self.B = summed([out.T @ part.region.mass @ part.trace for out, part in zip(self.readouts, parts, strict=True)])
+        self.forced = any(part.density.source or part.density.mu_source for part in parts)
+
+    def sources(self, t: float) -> tuple[Floats, Floats]:
+        """Return the load vectors f and g."""
+        return self._share.world.on_all(lambda: self._sources_here(t))  # A user's function may fail on one process.
+
+    def _sources_here(self, t: float) -> tuple[Floats, Floats]:
+        f, g = (np.zeros(size) for size in self.B.shape)
+        for part, readout in zip(self._parts, self.readouts, strict=True):
+            if part.density.source and len(part.region.dofs):
+                f += readout.T @ part.load("source", part.density.source, t)
+            if part.density.mu_source and len(part.region.dofs):
+                g[part.where] += part.load("mu_source", part.density.mu_source, t)
+        return f, g
+
+    def node_sums(self, integrals: Floats) -> Floats:
+        """Add up a vector of integrals like w over the unknowns of each node, and over the processes."""
+        size = self.B.shape[1]
+        sums = np.bincount(self.w_nodes, integrals, size)
+        return self._share.assembled(np.concatenate([sums, np.zeros(len(self.w_nodes))]))[:size]
+
+    def inverse_balance(self, k: int, tau: float) -> float:
+        """Return 1/g of a part, with g = √(τm/ε) in the bulk: the weight at which the two equations are of one size."""
+        stiffness = self._parts[k].density.gradient
+        if k == 0:
+            return math.sqrt(stiffness / (tau * self._mobility))
+        dynamics = self._layout.walls[k - 1].dynamics
+        own = [friction for friction in dynamics.frictions if friction.of == dynamics.potential]
+        mobility, rate = sum(friction.gradient for friction in own), sum(friction.value for friction in own)
+        if rate:
+            return 1 / (tau * rate)
+        return math.sqrt(stiffness / (tau * mobility)) if mobility else 0.0
+
+
+def _mixture(mix: Mix, bulk: Sparse, own: Sparse) -> Sparse:
+    result = mix.bulk * bulk + mix.own * own if mix.own else mix.bulk * bulk
+    result.eliminate_zeros()
+    return result
