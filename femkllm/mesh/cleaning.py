@@ -9,6 +9,7 @@ from femkllm._support.checks import position
 from femkllm._support.errors import MeshError
 from femkllm._support.types import Floats, Ints
 from femkllm.mesh import defects, topology
+from femkllm.mesh.curved import Spheres
 from femkllm.mesh.raw import Block, RawMesh
 from femkllm.mesh.splitting import split_cells, split_faces
 
@@ -27,6 +28,7 @@ class CleanMesh:
     original_nodes: Ints | None = None
     repairs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    spheres: Spheres = ()
 
 
 def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
@@ -73,6 +75,7 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
         original_nodes=np.where(used < len(raw.points), used, -1),
         repairs=repairs,
         warnings=warnings,
+        spheres=raw.spheres,
     )
 
 

@@ -189,7 +189,7 @@ class Mesh:
         return self._of(replace(self._data, boundaries=named))
 
     def refined(self, times: int = 1) -> "Mesh":
-        """Return the mesh with every edge halved, `times` over. A curved boundary gets no rounder."""
+        """Return the mesh with every edge halved, `times` over. Only a disk, annulus or ball gets rounder."""
         times = checks.count("times", times, least=0)
         refuse_oversized_mesh(f"times = {times}", len(self.points) * 2 ** min(self.dim * times, 200))
         data = self._data

@@ -7,6 +7,7 @@ import numpy as np
 
 from femkllm._support.errors import MeshError
 from femkllm._support.types import Floats, Ints
+from femkllm.mesh.curved import Spheres
 
 # For each shape, under meshio's name: its dimension and its corners, which come first among its nodes.
 SHAPES = {
@@ -68,6 +69,7 @@ class RawMesh:
     points: Floats
     blocks: list[Block]
     groups: dict[str, list[Block]] = field(default_factory=dict)
+    spheres: Spheres = ()
 
     def add_to_group(self, name: str, block: Block) -> None:
         self.groups.setdefault(name, []).append(block)

@@ -7,6 +7,7 @@ import numpy as np
 from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
 from femkllm.mesh.cleaning import CleanMesh
+from femkllm.mesh.curved import snap_midpoints
 
 # Children in terms of a simplex's corners, followed by the midpoints of its edges in lexical order.
 CHILDREN: dict[int, Any] = {
@@ -19,7 +20,7 @@ OCTAHEDRON = [((4, 9), (5, 6, 8, 7)), ((5, 8), (4, 7, 9, 6)), ((6, 7), (4, 5, 9,
 
 
 def refine(mesh: CleanMesh) -> CleanMesh:
-    """Halve every edge. The old nodes keep their numbers, and the new ones lie on the old, straight edges."""
+    """Halve every edge. The old nodes keep their numbers and places; new ones leave their edges only for a curve."""
     size = len(mesh.points)
 
     def edge_keys(simplices: Ints) -> Ints:
@@ -36,7 +37,11 @@ def refine(mesh: CleanMesh) -> CleanMesh:
         return (np.hstack([outer, _inner(points, nodes)]) if corners == 4 else outer).reshape(-1, corners)
 
     boundaries = {name: children(facets) for name, facets in mesh.boundaries.items()}
-    return CleanMesh(points, children(mesh.cells), children(mesh.boundary_facets), boundaries)
+    cells, facets = children(mesh.cells), children(mesh.boundary_facets)
+    if mesh.spheres:
+        ends, on_boundary = np.column_stack(np.divmod(edges, size)), np.isin(edges, edge_keys(mesh.boundary_facets))
+        points = snap_midpoints(mesh.spheres, points, cells, ends, on_boundary)
+    return CleanMesh(points, cells, facets, boundaries, spheres=mesh.spheres)
 
 
 def _inner(points: Floats, nodes: Ints) -> Ints:

@@ -34,7 +34,10 @@ def round_shape(dim: int, radius: Any, hole: float | None, h: Any, center: Any) 
     ratio = (hole or 0) / radius
     shape = {"dim": dim, "hole": ratio}
     volume = np.pi * (1 - ratio**2) if dim == 2 else 4 / 3 * np.pi
-    return _generate(shape, volume, h, radius, np.array(checks.reals("center", center, dim)))
+    middle = checks.reals("center", center, dim)
+    raw = _generate(shape, volume, h, radius, np.array(middle))
+    raw.spheres = tuple((size, *middle) for size in (radius, hole) if size)
+    return raw
 
 
 def polygon(points: Any, holes: Any, h: Any) -> RawMesh:
