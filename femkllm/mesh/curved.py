@@ -35,7 +35,7 @@ def snap_midpoints(spheres: Spheres, points: Floats, cells: Ints, edges: Ints, o
         halvings[again] += 1
         moves[again] *= np.where(halvings[again] > HALVINGS, 0.0, 0.5)[:, None]
 
-        near = cells[moves.any(axis=1)[cells].any(axis=1)]
+        near = cells[np.isin(cells, np.flatnonzero(moves.any(axis=1))).any(axis=1)]
         crushed = near[topology.signed_volumes(points + moves, near) / topology.signed_volumes(points, near) < KEPT]
         changed = np.unique(crushed[~bent[crushed]] if not bent[crushed].all() else crushed[crushed >= first])
     return points + moves
