@@ -2,22 +2,56 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 logger = logging.getLogger("femkllm")
+
+
+class _ForgivingCache(FunctionCache):
+    """A cache only saves time, so one that is damaged or cannot be written must not end a run."""
+
+    complained = False
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            self._forget()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:
+            self._forget()  # The index is written first, and may now point at the code of an older version.
+            if not _ForgivingCache.complained:
+                _ForgivingCache.complained = True
+                logger.warning(
+                    "The compiled solver cannot be kept in %s (%s), so the next run will compile it again. "
+                    "Make room there, or set NUMBA_CACHE_DIR to another folder.",
+                    self.cache_path,
+                    error,
+                )
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            Path(self._cache_file._index_path).unlink()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` when it is first called."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache folder can be written.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # This is what cache=True does. It fails if neither the package's folder nor the user's can be written.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _ForgivingCache(function)
+    return compiled
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
