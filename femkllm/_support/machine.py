@@ -1,6 +1,9 @@
 """How many threads and how much memory this process may use."""
 
 import os
+import re
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -9,6 +12,11 @@ from femkllm._support.errors import InputError
 
 # Less than the leanest run needs (2D, finite differences, no factor).
 LEAST_BYTES_A_NODE = 1000
+
+MEMBERSHIPS, CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For control groups of version 1 and 2: the folder, the files of the limit and the use, and the statistics' prefix.
+VERSION_1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+VERSION_2 = ("", "memory.max", "memory.current", "")
 
 THREAD_LIMITS = ("FEMKLLM_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 BLAS_THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -25,14 +33,12 @@ def thread_count() -> int:
 
 def available_memory() -> int:
     """Return the bytes that the process could still allocate, inside a container or batch job too."""
-    available = int(psutil.virtual_memory().available)
-    used = int(psutil.Process().memory_info().rss)
-    return max(0, min([available, *(limit - used for limit in _control_group_limits())]))
+    return max(0, min(limit - used for limit, used in _memory_limits()))
 
 
 def refuse_oversized_mesh(cause: str, nodes: float) -> None:
     """Raise, before anything is allocated, if no run on that many nodes could fit in this machine."""
-    most = min([psutil.virtual_memory().total, *_control_group_limits()]) // LEAST_BYTES_A_NODE
+    most = min(limit for limit, _ in _memory_limits()) // LEAST_BYTES_A_NODE
     if nodes > most:
         raise InputError(
             f"{cause} asks for about {float(min(nodes, 1e300)):.2g} nodes, but this machine's memory holds "
@@ -40,17 +46,35 @@ def refuse_oversized_mesh(cause: str, nodes: float) -> None:
         )
 
 
-def _control_group_limits() -> list[int]:
-    """Return the memory limits of the Linux control groups, version 1 or 2, around this process."""
+def _memory_limits() -> Iterator[tuple[int, int]]:
+    """Yield each limit on this process's memory, and how much of it is in use."""
+    machine, own = psutil.virtual_memory(), psutil.Process().memory_info()
+    yield int(machine.total), int(machine.total - machine.available)
+    yield from _control_groups(int(own.rss))
+    if sys.platform == "linux":  # Other systems do not enforce ulimit -v and -d.
+        import resource
+
+        for kind, used in ((resource.RLIMIT_AS, own.vms), (resource.RLIMIT_DATA, own.data)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield limit, int(used)
+
+
+def _control_groups(own: int) -> Iterator[tuple[int, int]]:
+    """Yield the limit of each Linux control group around this process, and what all of its processes use."""
+    for controllers, group in re.findall(r"^\d+:([^:]*):/(.*)$", _text(MEMBERSHIPS), re.MULTILINE):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, limit_file, use_file, prefix = VERSION_1 if controllers else VERSION_2
+        for folder in (CONTROL_GROUPS / top / part for part in (Path(group), *Path(group).parents)):
+            limit, used = _text(folder / limit_file), _text(folder / use_file)
+            if limit.isdecimal():
+                # The use includes cached files, which the kernel drops when memory is asked for.
+                cached = re.findall(rf"^{prefix}(?:in)?active_file (\d+)$", _text(folder / "memory.stat"), re.MULTILINE)
+                yield int(limit), int(used) - sum(map(int, cached)) if used.isdecimal() else own
+
+
+def _text(path: Path) -> str:
     try:
-        memberships = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+        return path.read_text(errors="replace").strip()
     except OSError:
-        return []
-    files = []
-    for _, controllers, group in memberships:
-        if controllers in ("", "memory"):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            inner = Path(group.lstrip("/"))
-            files += [Path("/sys/fs/cgroup", controllers, part, name) for part in (inner, *inner.parents)]
-    texts = [file.read_text().strip() for file in files if os.access(file, os.R_OK)]
-    return [int(text) for text in texts if text.isdecimal()]
+        return ""
