@@ -38,9 +38,18 @@ def read_case(path: Path) -> dict[str, Any]:
 
 def _forgiven(line: str) -> str:
     """Mend what has only one meaning: Windows paths, capitals in inf, true and false, and no-break spaces."""
-    line = re.sub(r'(?i)^(\s*file\s*=\s*")([^"]*)', lambda m: m[1] + re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[2]), line)
+    line = re.sub(r'(?i)((?:^|[\s{,.])file\s*=\s*")([^"]*)', lambda m: m[1] + _with_slashes(m[2]), line)
     line = re.sub(r"""("[^"]*"|'[^']*')|\xa0""", lambda m: m[1] or " ", line)
     return re.sub(r"(?i)^(\s*\w+\s*=\s*)(inf|true|false)(?:inity)?\b", lambda m: m[1] + m[2].lower(), line)
+
+
+def _with_slashes(path: str) -> str:
+    """Return a Windows path with forward slashes, whether it was pasted or has its backslashes doubled for TOML."""
+    separator = r"(?:\\\\)+(?!\\)|\\+(?!u[0-9a-fA-F]{4})"  # A single one may start the code of a character.
+    lengths = [len(run) for run in re.findall(separator, path)]
+    doubled = all(length % 2 == 0 for length in lengths)
+    on_a_server = path.startswith("\\" * (4 if doubled and len(lengths) > 1 else 2))
+    return "/" * on_a_server + re.sub(separator, "/", path)
 
 
 def _hint(line: str) -> str:
