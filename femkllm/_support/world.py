@@ -4,18 +4,22 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 from femkllm._support.errors import InputError, SolverError
 
 T = TypeVar("T")
+SWITCH = "FEMKLLM_MPI"  # 0 ignores any launcher, and 1 uses PETSc even on a single process
 
-# How Open MPI, MPICH and Intel MPI, and Slurm with PMIx tell a process its rank and the number of processes.
+# How a process learns its rank and the number of processes: from Open MPI; from MPICH, Intel MPI and Slurm with
+# PMI-2; from MVAPICH; and from Slurm with PMIx.
 LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("PMIX_RANK", "SLURM_STEP_NUM_TASKS"),
 )
 PATIENCE = 3.0  # seconds for which a failed process waits to see whether all have failed
@@ -97,19 +101,37 @@ def _portable(error: Exception) -> Exception:
         return SolverError(f"Another process failed: {error!r}")
 
 
+def _launcher() -> tuple[str, str] | None:
+    """Return the names of the variables in which a launcher has put the rank and the number of processes."""
+    if os.environ.get(SWITCH) == "0":
+        return None
+    return next((names for names in LAUNCHERS if all(os.environ.get(name, "").isdecimal() for name in names)), None)
+
+
 def launch() -> tuple[int, int]:
     """Return this process's rank and the number of processes, which is 0 without a launcher."""
-    if os.environ.get("FEMKLLM_MPI") != "0":
-        for rank, size in LAUNCHERS:
-            if os.environ.get(rank, "").isdecimal() and os.environ.get(size, "").isdecimal():
-                return int(os.environ[rank]), int(os.environ[size])
-    return 0, 0
+    names = _launcher()
+    return (int(os.environ[names[0]]), int(os.environ[names[1]])) if names else (0, 0)
+
+
+@contextmanager
+def ignoring_launcher() -> Iterator[None]:
+    before = os.environ.get(SWITCH)
+    os.environ[SWITCH] = "0"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[SWITCH]
+        else:
+            os.environ[SWITCH] = before
 
 
 def current_world() -> World:
-    """Return the processes that the launcher started. Nothing of MPI is imported without one."""
-    size = launch()[1]
-    if not size:
+    """Return the processes that the launcher started. Nothing of MPI is imported unless there are several."""
+    names, size = _launcher(), launch()[1]
+    # On one process, the serial solvers are far faster than PETSc's.
+    if names is None or size < (1 if os.environ.get(SWITCH) == "1" else 2):
         return World()
     try:
         world = _mpi_world()
@@ -118,12 +140,11 @@ def current_world() -> World:
     else:
         if world.size == size:
             return world
-        cause = f"mpi4py sees {world.size} of them, so it was built for another MPI"
-    if size == 1:
-        return World()
+        cause = f"mpi4py sees {world.size} of them, as it does if it was built for another MPI"
     raise InputError(
-        f'mpiexec started {size} processes, but {cause}. Install the extra with pip install ".[mpi]", or start '
-        "without mpiexec. For independent runs on each process, set FEMKLLM_MPI=0."
+        f"By {names[1]}, mpiexec started {size} processes, but {cause}. Install the extra with pip install "
+        f'".[mpi]", or start without mpiexec. If this shell only inherited {names[1]}, or for independent runs on '
+        f"each process, set {SWITCH}=0."
     )
 
 

@@ -4,14 +4,16 @@ import io
 import logging
 import sys
 import warnings
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from femkllm._support.errors import FemkllmError, InputError, MeshError
-from femkllm._support.world import World, current_world, launch
+from femkllm._support.world import World, current_world, ignoring_launcher, launch
 from femkllm.cli.commands import app
 from femkllm.output.interrupts import Interrupted
 
 BAD_INPUT, RUN_FAILED = 2, 1
+WITHOUT_SOLVING = ("init", "mesh", "plot", "--version")
 
 
 def main() -> None:
@@ -23,6 +25,13 @@ def main() -> None:
 
 def run(arguments: list[str]) -> int:
     """Run a command line and return its exit status."""
+    # A shell inside a job inherits the launcher's variables, and no other process would ever join this one.
+    alone = not arguments or arguments[0] in WITHOUT_SOLVING or not {"--help", "-h"}.isdisjoint(arguments)
+    with ignoring_launcher() if alone else nullcontext():
+        return _run(arguments)
+
+
+def _run(arguments: list[str]) -> int:
     logger, handler = logging.getLogger("femkllm"), _Notes()
     level = logger.level
     logger.addHandler(handler)
@@ -52,12 +61,17 @@ def run(arguments: list[str]) -> int:
 
 
 def _fail(world: World, message: str, status: int) -> int:
-    world.fail(lambda: sys.stderr.write(message + "\n"), status)
+    world.fail(lambda: _write(message), status)
     return status
 
 
 def _tell(message: str) -> None:
     if launch()[0] == 0:
+        _write(message)
+
+
+def _write(message: str) -> None:
+    with suppress(OSError):  # After SIGHUP the terminal is gone.
         sys.stderr.write(message + "\n")
 
 
