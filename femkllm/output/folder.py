@@ -14,11 +14,13 @@ from femkllm.output import checkpoint, frames, history_file
 from femkllm.output.checkpoint import Checkpoint
 from femkllm.output.frames import Frame, FrameWriter
 from femkllm.output.history_file import HistoryFile
+from femkllm.output.lock import OWNER, FolderLock
 from femkllm.output.result import Result
 from femkllm.output.run import Run
+from femkllm.output.state import State
 from femkllm.output.times import Due, regular_times
 
-SUMMARY, CASE, MESH, LOCK = "summary.png", "resolved-case.toml", "resolved-mesh.msh", ".lock"
+SUMMARY, CASE, MESH = "summary.png", "resolved-case.toml", "resolved-mesh.msh"
 # The checkpoint comes first: once it is gone, nothing refers to the rest.
 RESULTS = (
     *(checkpoint.NAME, history_file.NAME, "bulk.pvd", "wall.pvd", SUMMARY, CASE, MESH),
@@ -46,7 +48,7 @@ class Folder:
     def __init__(self, path: Path, plan: Plan, *, overwrite: bool = False, stamp: int | None = None) -> None:
         self.path, self.plan = path, plan
         self._overwrite, self._stamp = overwrite, stamp
-        self._lock: Any = None
+        self._lock: FolderLock | None = None
 
     @contextmanager
     def recording(self, run: Run) -> Iterator[None]:
@@ -63,24 +65,26 @@ class Folder:
             try:
                 yield
             except Exception:
-                with suppress(OSError):  # The first error is the one to report.
+                with suppress(OSError, SolverError):  # The first error is the one to report.
                     if self._consistent and self._world.size == 1:
                         self._save(run)
                 raise
         finally:
             if self._lock is not None:
                 self._lock.release()
+                self._lock = None
 
     def __call__(self, run: Run) -> None:
         with self._writing():
             written = len(self.plan.frames)
             for state in self._due.states(run):
-                self.plan.frames.append(self._writer.write(len(self.plan.frames), state))
+                self._write_frame(state)
             now = time.monotonic()
             overdue = now - self._saved_at >= self.plan.checkpoint_seconds
             if len(self.plan.frames) > written or self._world.largest(overdue):
                 self._save(run)
             elif self._world.largest(now - self._flushed_at >= HISTORY_SECONDS):
+                self._world.on_root(self._confirm)
                 self._flush_history()
 
     def save(self, run: Run) -> None:
@@ -91,7 +95,7 @@ class Folder:
         """Write the last frame, the last checkpoint and the summary."""
         with self._writing():
             if not run.reached(run.t, by=self.plan.frames[-1][0]):
-                self.plan.frames.append(self._writer.write(len(self.plan.frames), result))
+                self._write_frame(result)
             self._save(run)
             self._world.on_root(lambda: self._draw(result))
 
@@ -101,14 +105,10 @@ class Folder:
 
     def _claim(self) -> None:
         """Lock the folder, and make sure that nothing in it will be lost."""
-        from filelock import FileLock, Timeout
-
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = FileLock(self.path / LOCK, timeout=0)
+            self._lock = FolderLock(self.path)
             self._lock.acquire()
-        except Timeout:
-            raise InputError(f"Another run is writing to {self.path}. Wait for it, or use another folder.") from None
         except OSError as error:
             raise InputError(f"The output folder {self.path} cannot be used: {error}. Choose another.") from error
         if self._stamp is not None:
@@ -129,7 +129,7 @@ class Folder:
         # Everything else can be written again from the checkpoint, so that comes first.
         self._write_checkpoint(run)
         if not self.plan.frames:
-            self.plan.frames.append(self._writer.write(0, run.state_at(run.t)))
+            self._write_frame(run.state_at(run.t))
 
         def open_files() -> None:
             self._history = HistoryFile(self.path, run.history)
@@ -155,7 +155,20 @@ class Folder:
         self._world.on_root(lambda: self._writer.write_lists(self.plan.frames))
         self._flush_history()
 
+    def _confirm(self) -> None:
+        """Make sure that no other run took the folder while this one seemed dead."""
+        if (self._lock and self._lock.taken()) or checkpoint.stamp(self.path) not in (None, self._stamp):
+            raise SolverError(
+                f"Another run has taken over {self.path} and its lock {OWNER}, so this one stops, and writes nothing "
+                "more. Let that one go on; start only one run for each folder."
+            )
+
+    def _write_frame(self, state: State) -> None:
+        self._world.on_root(self._confirm)
+        self.plan.frames.append(self._writer.write(len(self.plan.frames), state))
+
     def _write_checkpoint(self, run: Run) -> None:
+        self._world.on_root(self._confirm)
         saved = Checkpoint.of(run, vars(self.plan))
         self._stamp = self._world.on_root(lambda: saved.write(self.path))
         self._saved_at = time.monotonic()

@@ -1,10 +1,15 @@
-"""Holding Ctrl-C and SIGTERM back until a step is finished and saved."""
+"""Holding back Ctrl-C, and the other signals that ask a program to end, until a step is finished and saved."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+# A closed terminal sends SIGHUP, a limit on processor time SIGXCPU, and Ctrl-Break on Windows SIGBREAK.
+ENDING = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGXCPU", "SIGBREAK") if hasattr(signal, name)
+]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -29,7 +34,7 @@ def deferred_signals() -> Iterator[list[int]]:
     usual = (
         (signal.SIG_DFL, signal.default_int_handler) if threading.current_thread() is threading.main_thread() else ()
     )
-    replaced = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) in usual}
+    replaced = {n: signal.signal(n, note) for n in ENDING if signal.getsignal(n) in usual}
     try:
         yield received
     finally:

@@ -30,7 +30,8 @@ def go_on(folder, started):
 
 
 @pytest.mark.parametrize("scheme", [fk.StabilizedEuler(1e-3), fk.BDF2(1e-3), fk.AdaptiveBDF2(5e-5)], ids=repr)
-def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(tmp_path, scheme):
+def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(tmp_path, scheme, monkeypatch):
+    monkeypatch.setattr("femkllm.output.folder.Folder._draw", lambda *_: None)  # The summary is not compared.
     options = {"t_end": 0.3, "scheme": scheme, "frames": 0.005, "checkpoint_seconds": 0.002}
     unbroken = fk.solve(*small_problem(), **options, out=tmp_path / "unbroken")
     assert unbroken.stats["steps"] > 13 * KILLS
@@ -38,7 +39,7 @@ def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(tmp_path, scheme
     with pytest.raises(ZeroDivisionError):
         fk.solve(*small_problem(), **options, out=folder, callbacks=[lambda _: 1 / 0])
 
-    context = multiprocessing.get_context("fork")
+    context, readable = multiprocessing.get_context("fork"), set()
     for k, delay in enumerate(np.random.default_rng(0).uniform(0, 0.08, KILLS), 1):
         started = context.Event()
         child = context.Process(target=go_on, args=(folder, started))
@@ -50,7 +51,10 @@ def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(tmp_path, scheme
         assert child.exitcode == -signal.SIGKILL
         folder = folder.rename(tmp_path / str(k))
         for entry in ElementTree.parse(folder / "bulk.pvd").iter("DataSet"):
-            assert read_with_vtk(folder / entry.get("file"))[2] == pytest.approx(1)
+            frame = folder / entry.get("file")
+            if frame.read_bytes() not in readable:
+                assert read_with_vtk(frame)[2] == pytest.approx(1)
+                readable.add(frame.read_bytes())
 
     assert_same_run(fk.Simulation.resume(folder).run(), unbroken)
     for path in (tmp_path / "unbroken").rglob("*.*"):
@@ -58,7 +62,7 @@ def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(tmp_path, scheme
             assert (folder / path.relative_to(tmp_path / "unbroken")).read_bytes() == path.read_bytes()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_saves_the_run_and_says_how_to_resume(tmp_path, number):
     command = [sys.executable, "-m", "femkllm"]
     subprocess.run([*command, "init"], cwd=tmp_path, check=True, capture_output=True)
@@ -68,7 +72,7 @@ def test_a_signal_saves_the_run_and_says_how_to_resume(tmp_path, number):
         cwd=tmp_path,
         stderr=subprocess.PIPE,
         encoding="utf-8",
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job would ignore it.
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # A background job may ignore it.
     )
     while not (tmp_path / "my run" / "bulk.pvd").exists() and process.poll() is None:
         time.sleep(0.05)
