@@ -7,14 +7,16 @@ from femkllm.mesh import Mesh
 from femkllm.output.result import Result
 from femkllm.output.state import State
 from femkllm.physics.model import Model
-from femkllm.physics.potentials import DoubleWell, FloryHuggins, Polynomial, Potential
+from femkllm.physics.potentials.custom import Potential
+from femkllm.physics.potentials.logarithmic import FloryHuggins, Logarithmic
+from femkllm.physics.potentials.polynomial import DoubleWell, Polynomial, Quartic
 from femkllm.physics.walls.allen_cahn import AllenCahn
 from femkllm.physics.walls.contact_angle import ContactAngle
 from femkllm.physics.walls.kllm import KLLM
 from femkllm.run.comparison import Comparison, compare
 from femkllm.run.simulation import Simulation, solve
 from femkllm.run.stored import load
-from femkllm.schemes import BDF2, AdaptiveBDF2, StabilizedEuler
+from femkllm.schemes import BDF2, AdaptiveBDF2, ImplicitBDF, StabilizedEuler
 from femkllm.spaces import FDM, FEM
 
 __all__ = [
@@ -30,12 +32,15 @@ __all__ = [
     "FemkllmError",
     "FemkllmWarning",
     "FloryHuggins",
+    "ImplicitBDF",
     "InputError",
+    "Logarithmic",
     "Mesh",
     "MeshError",
     "Model",
     "Polynomial",
     "Potential",
+    "Quartic",
     "Result",
     "Simulation",
     "SolverError",

@@ -12,7 +12,7 @@ import femkllm as fk
 from femkllm.diagnostics import fitted_order
 
 ROOT = Path(__file__).parent.parent
-SCHEMES = [fk.StabilizedEuler(1e-3), fk.BDF2(1e-3), fk.AdaptiveBDF2(1e-3)]
+SCHEMES = [fk.StabilizedEuler(1e-3), fk.BDF2(1e-3), fk.AdaptiveBDF2(1e-3), fk.ImplicitBDF(1e-3)]
 
 
 def unit_ball(dim, refinements):

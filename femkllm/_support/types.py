@@ -15,5 +15,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 # A SciPy sparse array in CSR form. SciPy ships no types for it.
 Sparse: TypeAlias = Any
 
+# A function of the values of φ or ψ.
+FieldFunction: TypeAlias = Callable[[Floats], Any]
+
 # A function f(x, t) of positions x, of shape (dim, n), and of the time.
 Source: TypeAlias = Callable[[Floats, float], Any]

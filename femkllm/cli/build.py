@@ -13,11 +13,11 @@ from femkllm._support.errors import InputError, warn
 from femkllm._support.world import current_world
 from femkllm.cli.declared import DeclaredTable, as_table
 from femkllm.cli.fields import field_from_file, random_field
-from femkllm.cli.formula import Formula
 from femkllm.cli.schema import Case, MeshTable, OutputTable, TimeTable
 from femkllm.output.folder import MESH
 from femkllm.output.frames import FOLDER
 from femkllm.output.times import regular_times
+from femkllm.physics.formula import Formula
 from femkllm.physics.walls import Wall
 from femkllm.schemes import Scheme
 from femkllm.schemes.base import refuse_too_many_steps
@@ -56,7 +56,8 @@ def build(case: Case, folder: Path) -> Problem:
     model = _made("model", case.model)
     scheme = _scheme(case.time)
     start = case.initial
-    formula = None if start.formula is None else Formula("initial.formula", start.formula, {"epsilon": model.epsilon})
+    constants = {"epsilon": model.epsilon} if model.kappa is None else {"kappa": model.kappa}
+    formula = None if start.formula is None else Formula("initial.formula", start.formula, constants)
 
     space = _space(case.backend, case.mesh, folder)
     walls = [_placed(key, wall, space) for key, wall in zip(keys, walls, strict=True)]

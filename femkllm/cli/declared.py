@@ -1,15 +1,25 @@
 """The tables of the model, its walls, potentials and scheme. Their keys follow from the declared classes."""
 
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, create_model, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    WrapValidator,
+    create_model,
+    field_validator,
+)
 
 from femkllm._support.parameters import Parameters, arguments, is_required
+from femkllm._support.types import FieldFunction
 from femkllm.cli.tables import Count, Names, Number, Numbers, Table, Variant, known_name
+from femkllm.physics.formula import FieldFormula
 from femkllm.physics.model import Model
 from femkllm.physics.potentials import BasePotential
 from femkllm.physics.walls import Wall
@@ -62,6 +72,15 @@ class ModelTable(DeclaredTable):
         return Model._key
 
 
+def _number_or_formula(value: Any, number: Callable[[Any], float]) -> float | FieldFormula:
+    try:
+        return number(value)
+    except ValidationError:
+        if not isinstance(value, str):
+            raise
+    return FieldFormula(value)
+
+
 # For each annotation that a case file can express, the type of the key.
 _TYPES: dict[Any, Any] = {
     float: Number,
@@ -71,6 +90,7 @@ _TYPES: dict[Any, Any] = {
     Sequence[float]: Numbers,
     tuple[float, float]: Numbers,
     Sequence[str]: Names,
+    FieldFunction: Annotated[Number, WrapValidator(_number_or_formula)],
     BasePotential: Annotated[
         PotentialTable, BeforeValidator(lambda value: {"type": value} if isinstance(value, str) else value)
     ],
@@ -107,10 +127,11 @@ def _checker(kind: type, known: tuple[str, ...]) -> type[BaseModel]:
 def as_table(value: Parameters, selector: str | None = "type") -> dict[str, Any]:
     """Return the table that gives `value`, with its defaults filled in."""
     kind: type = type(value)
-    items = {key: getattr(value, key) for key in _variant(kind).keys}
-    table = {
-        key: as_table(item) if isinstance(item, Parameters) else list(item) if isinstance(item, tuple) else item
-        for key, item in items.items()
-        if item is not None
-    }
+    table = {key: _plain(getattr(value, key)) for key in _variant(kind).keys if getattr(value, key) is not None}
     return table if selector is None else {selector: value._key, **table}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, FieldFormula):
+        return value.text
+    return as_table(value) if isinstance(value, Parameters) else list(value) if isinstance(value, tuple) else value

@@ -14,7 +14,7 @@ from femkllm._support.jit import announcing_compilation
 from femkllm._support.machine import thread_count
 from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.linalg import fronts
-from femkllm.linalg.saddle import SaddlePoint, check_residual
+from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, check_residual
 from femkllm.linalg.schedule import ENTRIES_A_THREAD, Schedule
 from femkllm.linalg.symbolic import analyse, padded, starts, subtree_sums
 
@@ -28,7 +28,7 @@ class Direct:
 
     def __init__(self, saddle: SaddlePoint, *, threads: int | None = None) -> None:
         with announcing_compilation():
-            tree = analyse(saddle.matrix, saddle.nodes)
+            tree = analyse(saddle.pattern(), saddle.nodes)
             self.factor_bytes = 8 * int(tree.entries.sum())
             threads = threads or min(thread_count(), max(1, int(tree.entries.sum()) // ENTRIES_A_THREAD))
             self.schedule = Schedule(tree.parent, tree.entries, threads)
@@ -55,6 +55,7 @@ class Direct:
         }.items():
             self.table[:, column] = values
         self.flops = float(tree.flops.sum(dtype=float))
+        self.cost = 12 + self.flops / (3 * self.factor_bytes)
         self.peak_bytes = self.factor_bytes + 8 * (self.update_space + threads * int(height.max()) ** 2)
 
     def factor(self, saddle: SaddlePoint) -> "DirectFactor":
@@ -95,7 +96,7 @@ class DirectFactor:
         self._arrays = analysis.table, analysis.order, analysis.places, tiles, work, middle
         self.nbytes = tiles.nbytes
 
-    def solve(self, rhs: Floats, guess: Floats) -> Floats:
+    def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
         solution = np.empty_like(rhs)
         self._schedule.run(fronts.sweep_forward, *self._arrays, rhs)
         self._schedule.run(fronts.sweep_backward, *self._arrays, solution, downward=True)

@@ -67,20 +67,23 @@ class IterativeFactor:
         first, second = self._cycles
         return np.concatenate([first(residual[: self._size]), second(residual[self._size :])])
 
-    def solve(self, rhs: Floats, guess: Floats) -> Floats:
-        solution, self.iterations = minres(self._matrix, self._precondition, rhs, guess)
+    def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
+        solution, self.iterations = minres(self._matrix, self._precondition, rhs, guess, tolerance)
         return solution
 
 
 class Iterative:
     name = "iterative"
+    cost = 6.0
 
     def factor(self, saddle: SaddlePoint) -> IterativeFactor:
         return IterativeFactor(saddle)
 
 
-def minres(matrix: Any, precondition: Callable[[Floats], Floats], rhs: Floats, guess: Floats) -> tuple[Floats, int]:
-    """Iterate until ‖rhs − matrix x‖ ≤ TOLERANCE ‖rhs‖ in the preconditioner's norm; return x and the count.
+def minres(
+    matrix: Any, precondition: Callable[[Floats], Floats], rhs: Floats, guess: Floats | None, tolerance: float
+) -> tuple[Floats, int]:
+    """Iterate until ‖rhs − matrix x‖ ≤ tolerance ‖rhs‖ in the preconditioner's norm; return x and the count.
 
     This is Algorithm 4.1 of Elman, Silvester and Wathen, "Finite Elements and Fast Iterative Solvers" (2014).
     SciPy's version stops by the Euclidean norm of x, which mixes the units of the two blocks.
@@ -89,15 +92,16 @@ def minres(matrix: Any, precondition: Callable[[Floats], Floats], rhs: Floats, g
     size = gamma = math.sqrt(abs(dot(v, z)))
     if not math.isfinite(size):  # The caller checks that the solution is finite.
         return x + math.nan, 0
-    residual = rhs - matrix @ guess
-    preconditioned = precondition(residual)
-    if (warm := math.sqrt(abs(dot(residual, preconditioned)))) < size:
-        x, v, z, gamma = guess.copy(), residual, preconditioned, warm
+    if guess is not None:
+        residual = rhs - matrix @ guess
+        preconditioned = precondition(residual)
+        if (warm := math.sqrt(abs(dot(residual, preconditioned)))) < size:
+            x, v, z, gamma = guess.copy(), residual, preconditioned, warm
 
     v_old, w_old, w = np.zeros((3, len(rhs)))
     eta, gamma_old, c_old, c, s_old, s = gamma, 1.0, 1.0, 1.0, 0.0, 0.0
     for iteration in range(MOST_ITERATIONS):
-        if abs(eta) <= TOLERANCE * size:
+        if abs(eta) <= tolerance * size:
             return x, iteration
         z /= gamma
         v_new = matrix @ z
@@ -117,4 +121,4 @@ def minres(matrix: Any, precondition: Callable[[Floats], Floats], rhs: Floats, g
         x += c * eta * z
         eta *= -s
         v_old, v, w_old, w, z, gamma_old, gamma = v, v_new, w, z, z_new, gamma, gamma_new
-    raise not_converged(iteration + 1, abs(eta) / size)
+    raise not_converged(iteration + 1, abs(eta) / size, tolerance)

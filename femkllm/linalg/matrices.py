@@ -6,13 +6,27 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from femkllm._support.types import Ints, Sparse
+from femkllm._support.types import Floats, Ints, Sparse
 
 
 def selection(indices: Ints, size: int) -> Sparse:
     """Return the matrix that takes a vector v of length `size` to v[indices]."""
     rows = np.arange(len(indices) + 1, dtype=np.int32)
     return sparse.csr_array((np.ones(len(indices)), indices.astype(np.int32), rows), shape=(len(indices), size))
+
+
+def differences(ends: Ints, size: int) -> Sparse:
+    """Return the matrix that takes a vector v of length `size` to v[ends[:, 1]] − v[ends[:, 0]]."""
+    rows = np.arange(0, ends.size + 1, 2, dtype=np.int32)
+    return sparse.csr_array((np.tile([-1.0, 1.0], len(ends)), ends.astype(np.int32).ravel(), rows), (len(ends), size))
+
+
+def weighted(outer: Sparse, weights: Floats) -> Sparse:
+    """Return outerᵀ diag(weights) outer."""
+    scaled = sparse.csr_array(
+        (outer.data * np.repeat(weights, np.diff(outer.indptr)), outer.indices, outer.indptr), outer.shape
+    )
+    return outer.T.tocsr() @ scaled
 
 
 def congruent(outer: Sparse, inner: Sparse) -> Sparse:

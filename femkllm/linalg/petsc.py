@@ -134,25 +134,28 @@ class KrylovFactor:
             self._size(numbering.vector(np.ones(len(numbering.indices)), add=False))
         self._tolerance = ksp.rtol
 
-    def solve(self, rhs: Floats, guess: Floats) -> Floats:
+    def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
         """Solve for the correction to the guess, so that any Krylov method measures it in its own norm."""
         numbering, ksp = self._numbering, self._ksp
-        b, x = numbering.vector(rhs, add=True), numbering.vector(guess, add=False)
+        tolerance = self._tolerance if tolerance == TOLERANCE else tolerance
+        b = numbering.vector(rhs, add=True)
+        x = numbering.vector(np.zeros_like(rhs) if guess is None else guess, add=False)
         residual, correction = b.duplicate(), b.duplicate()
         with _petsc_errors():
             ksp.getOperators()[0].mult(x, residual)
             residual.aypx(-1, b)
-            size, warm = self._size(b), self._size(residual)
+            size = self._size(b)
+            warm = size if guess is None else self._size(residual)
             if not warm < size:
                 x.scale(size * 0)  # The caller checks that the solution is finite.
                 residual, warm = b, size
             self.iterations = 0
-            if warm > self._tolerance * size:
-                ksp.setTolerances(rtol=self._tolerance * size / warm)
+            if warm > tolerance * size:
+                ksp.setTolerances(rtol=tolerance * size / warm)
                 ksp.solve(residual, correction)
                 self.iterations = ksp.getIterationNumber()
                 if ksp.getConvergedReason() <= 0:
-                    raise not_converged(self.iterations, ksp.getResidualNorm() / size)
+                    raise not_converged(self.iterations, ksp.getResidualNorm() / size, tolerance)
                 x.axpy(1, correction)
         solution = numbering.local(x)
         del b, residual, correction
@@ -167,6 +170,7 @@ class KrylovFactor:
 
 class Krylov:
     name = "petsc"
+    cost = 6.0
 
     def __init__(self, numbering: Numbering, blocks: tuple[Numbering, Numbering]) -> None:
         """`numbering` is that of all unknowns, and `blocks` are those of the two blocks by themselves."""

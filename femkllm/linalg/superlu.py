@@ -3,9 +3,8 @@
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from femkllm._support.errors import SolverError
 from femkllm._support.types import Floats
-from femkllm.linalg.saddle import SaddlePoint, check_residual
+from femkllm.linalg.saddle import TOLERANCE, BadFactor, SaddlePoint, check_residual
 
 
 class SuperLUFactor:
@@ -18,15 +17,16 @@ class SuperLUFactor:
         try:
             self._lu = splu((scaling @ saddle.matrix @ scaling).tocsc())
         except RuntimeError as error:
-            raise SolverError(f"SuperLU failed: {error}. Try a finer mesh or a smaller step.") from error
+            raise BadFactor(f"SuperLU failed: {error}. Try a finer mesh or a smaller step.") from error
         self.nbytes = 12 * self._lu.nnz
 
-    def solve(self, rhs: Floats, guess: Floats) -> Floats:
+    def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
         return self._scales * self._lu.solve(self._scales * rhs)
 
 
 class SuperLU:
     name = "superlu"
+    cost = 15.0
 
     def factor(self, saddle: SaddlePoint) -> SuperLUFactor:
         factor = SuperLUFactor(saddle)

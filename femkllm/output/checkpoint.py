@@ -15,7 +15,7 @@ from femkllm.output.description import describe, describe_space
 from femkllm.output.run import Run
 
 NAME = "checkpoint.npz"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 differs only in what it lacks.
 _HEADER_KEYS = ("model", "scheme", "space", "simulation", "columns", "output")
 _ARRAYS = ("phi", "change", "solution", "history", "mu", "mu_surface", "wall_nodes", "wall_facets")
 
@@ -62,7 +62,7 @@ class Checkpoint:
             with zipfile.ZipFile(path) as archive:
                 arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in archive.namelist()}
             version = int(arrays.pop("format_version"))
-            if version == FORMAT_VERSION:
+            if 1 <= version <= FORMAT_VERSION:
                 header = json.loads(arrays.pop("header").item())
                 missing = [key for key in _HEADER_KEYS if key not in header] + [k for k in _ARRAYS if k not in arrays]
                 if missing:

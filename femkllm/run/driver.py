@@ -29,7 +29,7 @@ class Driver:
     def __init__(self, model: Model, space: Space, scheme: Scheme, solver: str) -> None:
         checks.instance("model", model, Model, "Model(epsilon=0.02)")
         checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
-        checks.instance("scheme", scheme, Scheme, "StabilizedEuler(dt=1e-5), BDF2(dt=1e-5) or AdaptiveBDF2()")
+        checks.instance("scheme", scheme, Scheme, "ImplicitBDF(tol=1e-5) or StabilizedEuler(dt=1e-5)")
         self.scheme = scheme
         self.system = System(model, space, checks.choice("solver", solver, SOLVERS))
         self.history = History(self.system)
@@ -83,13 +83,13 @@ class Driver:
         return rate > 0 and self.level.dt > 0 and self.system.rms(self.level.change) < rate * self.level.dt
 
     def state_at(self, t: float) -> State:
-        """Return the state at a time in the last step. Linear interpolation keeps the mass and the order."""
+        """Return the state at a time in the last step."""
         old, new, layout = self._previous, self.level, self.system.layout
         if old is new or self.reached(new.t, by=t):
             phi, w = self._gathered(new)
         else:
-            back = (new.t - t) / (new.t - old.t)
-            phi, w = (b + back * (a - b) for a, b in zip(self._gathered(old), self._gathered(new), strict=True))
+            with np.errstate(all="ignore"):
+                phi, w = self._whole(*self._stepper.between(old, new, t))
         return State(t=float(t), wall_nodes=layout.wall_nodes, **layout.fields(phi, w))
 
     def gather(self) -> None:
@@ -98,9 +98,12 @@ class Driver:
 
     def _gathered(self, level: Level) -> tuple[Floats, Floats]:
         if self._last_gathered is None or self._last_gathered[0] is not level:
-            gather, size = self.system.share.gather, self.system.layout.size
-            self._last_gathered = level, gather(level.phi), gather(level.solution)[size:]
+            self._last_gathered = level, *self._whole(level.phi, level.solution)
         return self._last_gathered[1:]
+
+    def _whole(self, phi: Floats, solution: Floats) -> tuple[Floats, Floats]:
+        gather = self.system.share.gather
+        return gather(phi), gather(solution)[self.system.layout.size :]
 
     def memory(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         """Return all that `restored` needs: numbers for JSON, and arrays that do not depend on the processes."""
@@ -114,7 +117,7 @@ class Driver:
             "stats": self.stats,
         }
         arrays = {name: system.share.gather(getattr(level, name)) for name in ("phi", "change", "solution")}
-        return numbers, {**arrays, "history": self.history.rows}
+        return numbers, {**arrays, **self._stepper.arrays(), "history": self.history.rows}
 
     @classmethod
     def restored(
@@ -129,7 +132,7 @@ class Driver:
             numbers["t"], numbers["dt"], phi, change, solution, numbers["dissipation"], *system.energy.evaluate(phi)
         )
         driver.gather()
-        driver._stepper.restore(numbers["stepper"])
+        driver._stepper.restore(numbers["stepper"], arrays)
         driver.history.restore(arrays["history"])
         system.solves.counts = {name: numbers["stats"][name] for name in system.solves.counts}
         return driver

@@ -194,7 +194,7 @@ def solve(
 
     Args:
         initial: φ at t = 0: a number, an array in the order of `space.points`, or a function of x[0], x[1], ….
-        scheme: `AdaptiveBDF2()` unless given.
+        scheme: `ImplicitBDF()` unless given.
         solver: "auto", "direct", "superlu" or "iterative".
         save_at: times whose states go into `result.snapshots`. Asking for them never changes the run.
         out: a folder for the history, frames (at the start, at `save_at` and at the end), a summary and checkpoints.

@@ -4,7 +4,8 @@ from femkllm.schemes.adaptive import AdaptiveBDF2
 from femkllm.schemes.base import Scheme, Stepper
 from femkllm.schemes.bdf2 import BDF2
 from femkllm.schemes.euler import StabilizedEuler
+from femkllm.schemes.implicit import ImplicitBDF
 
-DEFAULT_SCHEME = AdaptiveBDF2
+DEFAULT_SCHEME = ImplicitBDF
 
-__all__ = ["BDF2", "DEFAULT_SCHEME", "AdaptiveBDF2", "Scheme", "StabilizedEuler", "Stepper"]
+__all__ = ["BDF2", "DEFAULT_SCHEME", "AdaptiveBDF2", "ImplicitBDF", "Scheme", "StabilizedEuler", "Stepper"]

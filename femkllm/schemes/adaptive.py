@@ -7,10 +7,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from femkllm._support import checks
-from femkllm._support.errors import InputError, SolverError
+from femkllm._support.errors import SolverError
 from femkllm.physics.potentials import BasePotential
-from femkllm.schemes.base import NotFinite, Scheme, Stepper
+from femkllm.schemes.base import NotFinite, Scheme, Stepper, check_tolerance
 from femkllm.schemes.bdf2 import STABILISATION, bdf2_step, coefficient
 from femkllm.system import Level, System
 from femkllm.system.energy import MAX, MINUS_MIN
@@ -37,11 +36,10 @@ class AdaptiveBDF2(Scheme, key="adaptive-bdf2"):
     tol: float = 1e-4
 
     def __post_init__(self) -> None:
-        self._check(checks.positive, "tol")
-        if not 1e-10 <= self.tol <= 0.1:
-            raise InputError(f"tol must lie between 1e-10 and 0.1, not {self.tol:g}. The default is 1e-4.")
+        self._check(check_tolerance, "tol")
 
     def _start(self, system: System) -> "_AdaptiveStepper":
+        system.require_linear("AdaptiveBDF2")
         return _AdaptiveStepper(system, self.tol)
 
 
@@ -52,7 +50,7 @@ class _AdaptiveStepper(Stepper):
         super().__init__(system)
         self.tol = tol
         self.worst_case = system.energy.curvature_bounds()
-        self.unit = system.model.epsilon**3 / system.model.mobility  # about the time in which phases separate
+        self.unit = _time_unit(system)
         self.top_rung = self._rung_below(system.longest_step())
         self.rounding = math.ulp(1.0) * (10 + math.sqrt(system.layout.size))  # of a sum over the nodes
         self.rung = 0  # the BDF coefficient is unit × RUNG^rung
@@ -185,6 +183,12 @@ class _AdaptiveStepper(Stepper):
             yield outer if outer == inner else affordable(low / GRID, high / GRID)
 
 
+def _time_unit(system: System) -> float:
+    """Return about the time in which phases separate."""
+    model = system.model
+    return (model.kappa or (model.epsilon or 0) ** 3) / system.layout.mobility.typical
+
+
 def _affordable_halvings(potential: BasePotential, low: float, high: float) -> int:
     needed = np.abs(potential.curvatures(low, high)).max(initial=1e-300)
-    return int(math.log2(min(max(float(potential.max_curvature) / float(needed), 1.0), 2.0**MOST_HALVINGS)))
+    return int(math.log2(min(max(float(potential.max_curvature or 0) / float(needed), 1.0), 2.0**MOST_HALVINGS)))

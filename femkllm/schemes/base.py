@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+from femkllm._support import checks
 from femkllm._support.errors import InputError, SolverError
 from femkllm._support.parameters import Parameters
 from femkllm._support.types import Floats
@@ -37,10 +38,19 @@ class Stepper(ABC):
         """Return how near a time must be to `t` to be the same but for rounding."""
         return 1e-13 * t
 
+    def between(self, old: Level, new: Level, t: float) -> tuple[Floats, Floats]:
+        """Return φ and (d, w) at a time in the last step. A straight line keeps the mass, and the order up to two."""
+        back = (new.t - t) / (new.t - old.t)
+        return new.phi + back * (old.phi - new.phi), new.solution + back * (old.solution - new.solution)
+
+    def arrays(self) -> dict[str, Floats]:
+        """Return what a checkpoint must hold beside `memory`, gathered from all processes."""
+        return {}
+
     def memory(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self.remembered, "rejected")}
 
-    def restore(self, memory: dict[str, Any]) -> None:
+    def restore(self, memory: dict[str, Any], arrays: dict[str, Floats]) -> None:
         for name in (*self.remembered, "rejected"):
             setattr(self, name, memory[name])
 
@@ -97,9 +107,16 @@ class FixedStepper(Stepper):
         refuse_too_many_steps(self.dt, span)
 
 
-def refuse_too_many_steps(dt: float, span: float) -> None:
+def check_tolerance(name: str, value: Any) -> float:
+    tol = checks.positive(name, value)
+    if not 1e-10 <= tol <= 0.1:
+        raise InputError(f"{name} must lie between 1e-10 and 0.1, not {tol:g}. The default is 1e-4.")
+    return tol
+
+
+def refuse_too_many_steps(dt: float, span: float, name: str = "dt") -> None:
     if span > MOST_STEPS * dt:
         raise InputError(
-            f"dt = {dt:g} would take {span / dt:.2g} steps to cover a time of {span:g}, and the limit is "
-            f"{MOST_STEPS:.0e}. Use a larger dt, an earlier end, or the adaptive scheme."
+            f"{name} = {dt:g} would take {span / dt:.2g} steps to cover a time of {span:g}, and the limit is "
+            f"{MOST_STEPS:.0e}. Use a larger {name}, an earlier end, or let the scheme choose its steps."
         )

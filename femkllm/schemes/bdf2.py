@@ -25,6 +25,7 @@ class BDF2(Scheme, key="bdf2"):
         self._check(checks.positive, "dt")
 
     def _start(self, system: System) -> "_BDF2Stepper":
+        system.require_linear("BDF2")
         return _BDF2Stepper(system, self.dt)
 
 

@@ -27,6 +27,7 @@ class StabilizedEuler(Scheme, key="stabilized-euler"):
         self._check(checks.non_negative, *(name for name in ("s1", "s2") if getattr(self, name) is not None))
 
     def _start(self, system: System) -> "_EulerStepper":
+        system.require_linear("StabilizedEuler")
         return _EulerStepper(system, self)
 
 

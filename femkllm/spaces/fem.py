@@ -12,7 +12,7 @@ from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.mesh import Mesh, topology
 from femkllm.mesh.cleaning import CleanMesh
 from femkllm.spaces.base import Space
-from femkllm.spaces.region import Quadrature, Region
+from femkllm.spaces.region import Edges, Quadrature, Region
 
 
 class FEM(Space):
@@ -55,17 +55,22 @@ class FEM(Space):
         dofs, local = topology.renumber(self.dof_of_node[simplices] if self.periodic else simplices)
         stiffness, sizes = forms.stiffness(points, simplices, local, len(dofs))
         corners = simplices.shape[1]
+        numbered = self.dof_of_node
+
+        def edges() -> Edges:
+            return forms.edges(points, simplices, np.searchsorted(dofs, numbered[simplices]), len(dofs))
+
         if self.mass == "lumped":
             weights = np.zeros(len(dofs))
             for column in local.T:
                 weights += np.bincount(column, sizes / corners, len(dofs))
-            return Region.lumped(dofs, weights, stiffness, lambda: points[node_of_dof[dofs]])
+            return Region.lumped(dofs, weights, stiffness, lambda: points[node_of_dof[dofs]], edges)
         shapes, shares = forms.quadrature(corners)
         weights = np.outer(sizes, shares).ravel()
         interpolation = _interpolation(local, shapes, len(dofs))
         mass = (interpolation.T @ (sparse.diags_array(weights) @ interpolation)).tocsr()
         rule = Quadrature(weights, lambda: _interpolation(simplices, shapes, len(points)) @ points, interpolation)
-        return Region(dofs, mass, stiffness, rule)
+        return Region(dofs, mass, stiffness, rule, edges)
 
 
 def _interpolation(simplices: Ints, shapes: Floats, size: int) -> Sparse:

@@ -5,6 +5,7 @@ So one form serves cells and facets, and scikit-fem's `FacetBasis`, whose gradie
 one and which needs every facet of the mesh, is not used.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import skfem
 from scipy import sparse
 from skfem.quadrature import get_quadrature
 
-from femkllm._support.types import Floats, Ints, Sparse
+from femkllm._support.types import Bools, Floats, Ints, Sparse
+from femkllm.spaces.region import Edges
 
 CHUNK = 20_000  # simplices assembled at once: their temporary arrays stay in the cache
 NEGLIGIBLE = 1e-14  # of an element's largest entry: the rounding error in the zero across a right angle
@@ -31,17 +33,10 @@ def _laplace(u: Any, v: Any, _: Any) -> Any:
 
 def stiffness(points: Floats, simplices: Ints, dofs: Ints, size: int) -> tuple[Sparse, Floats]:
     """Return the matrix of ∫ ∇u · ∇v, in which the simplices' corners are `dofs`, and their measures."""
-    first, second = np.triu_indices(simplices.shape[1], 1)
     sizes = np.empty(len(simplices))
     sums = [sparse.csr_array((size, size))]
-    for start in range(0, len(simplices), CHUNK):
-        chunk = slice(start, start + CHUNK)
-        basis = _basis(points[simplices[chunk]])
-        local = _laplace.elemental(basis).tolocal()
-        sizes[chunk] = basis.dx[:, 0]
-        values = local[:, first, second]
-        rows, columns = dofs[chunk][:, first], dofs[chunk][:, second]
-        kept = (np.abs(values) > NEGLIGIBLE * np.abs(values).max(axis=1, keepdims=True)) & (rows != columns)
+    for chunk, measures, values, rows, columns, kept in _couplings(points, simplices, dofs):
+        sizes[chunk] = measures
         sums.append(sparse.csr_array((values[kept], (rows[kept], columns[kept])), (size, size)))
         # Adding sums of like size keeps both the memory and the work near-linear.
         while len(sums) > 1 and sums[-2].nnz <= 2 * sums[-1].nnz:
@@ -50,6 +45,36 @@ def stiffness(points: Floats, simplices: Ints, dofs: Ints, size: int) -> tuple[S
     off_diagonal = half + half.T
     # The diagonal comes from the row sums, so that constants have no gradient even after rounding.
     return (off_diagonal - sparse.diags_array(off_diagonal @ np.ones(size))).tocsr(), sizes
+
+
+def edges(points: Floats, simplices: Ints, dofs: Ints, size: int) -> Edges:
+    """Return ∫ m |∇u|², with the mean of m over each simplex: unlike a mean along edges, that is never negative."""
+    pieces = [(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0))]
+    for chunk, _, values, rows, columns, kept in _couplings(points, simplices, dofs):
+        keys = np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns)
+        pieces.append((keys[kept], chunk.start + np.nonzero(kept)[0], -values[kept]))
+    keys, cells, values = map(np.concatenate, zip(*pieces, strict=True))
+    keys, numbers = np.unique(keys, return_inverse=True)
+    of_cells = sparse.csr_array((values, (numbers, cells)), (len(keys), len(dofs)))
+    corners = dofs.shape[1]
+    means = sparse.csr_array(
+        (np.full(dofs.size, 1 / corners), dofs.ravel(), np.arange(0, dofs.size + 1, corners)), (len(dofs), size)
+    )
+    return Edges(np.column_stack(np.divmod(keys, max(size, 1))), of_cells @ means)
+
+
+def _couplings(
+    points: Floats, simplices: Ints, dofs: Ints
+) -> Iterator[tuple[slice, Floats, Floats, Ints, Ints, Bools]]:
+    """Yield each chunk, its measures, its entries above the diagonal with their rows and columns, and which count."""
+    first, second = np.triu_indices(simplices.shape[1], 1)
+    for start in range(0, len(simplices), CHUNK):
+        chunk = slice(start, start + CHUNK)
+        basis = _basis(points[simplices[chunk]])
+        values = _laplace.elemental(basis).tolocal()[:, first, second]
+        rows, columns = dofs[chunk][:, first], dofs[chunk][:, second]
+        kept = (np.abs(values) > NEGLIGIBLE * np.abs(values).max(axis=1, keepdims=True)) & (rows != columns)
+        yield chunk, basis.dx[:, 0], values, rows, columns, kept
 
 
 def quadrature(corners: int) -> tuple[Floats, Floats]:

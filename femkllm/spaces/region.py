@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from femkllm._support.types import Floats, Ints, Sparse
+from femkllm.linalg.matrices import differences
 
 
 @dataclass(eq=False)
@@ -32,6 +34,13 @@ class Quadrature:
         return weighted if self.interpolation is None else self.interpolation.T @ weighted
 
 
+class Edges(NamedTuple):
+    """∫ m |∇u|² as Σ (`means` m)ₖ (u[`ends`ₖ₁] − u[`ends`ₖ₀])², for m given by its nodal values."""
+
+    ends: Ints
+    means: Sparse
+
+
 @dataclass(eq=False)
 class Region:
     """Matrices on the degrees of freedom `dofs` of a space. The quadrature integrates `mass` exactly."""
@@ -40,12 +49,40 @@ class Region:
     mass: Sparse
     stiffness: Sparse
     quadrature: Quadrature
+    edges: Callable[[], Edges] | None = None  # unless an edge has the mean of the coefficient at its two ends
 
     @classmethod
-    def lumped(cls, dofs: Ints, weights: Floats, stiffness: Sparse, locate: Callable[[], Floats]) -> "Region":
-        return cls(dofs, sparse.diags_array(weights, format="csr"), stiffness, Quadrature(weights, locate))
+    def lumped(
+        cls,
+        dofs: Ints,
+        weights: Floats,
+        stiffness: Sparse,
+        locate: Callable[[], Floats],
+        edges: Callable[[], Edges] | None = None,
+    ) -> "Region":
+        return cls(dofs, sparse.diags_array(weights, format="csr"), stiffness, Quadrature(weights, locate), edges)
 
     @cached_property
     def weights(self) -> Floats:
         """The integral of each basis function."""
         return self.mass @ np.ones(len(self.dofs))
+
+    @cached_property
+    def nodal_rule(self) -> Quadrature:
+        """The lumped rule, for functions of a field only: it does not know where its points are."""
+        return Quadrature(self.weights, lambda: np.zeros(0))
+
+    @cached_property
+    def links(self) -> tuple[Ints, Floats]:
+        """The pairs of dofs and the numbers c with uᵀAu = Σ c (uⱼ − uᵢ)².
+
+        Differences keep the digits that the matrix would cancel, on stretched cells or in a nearly uniform field.
+        """
+        upper = sparse.triu(self.stiffness, k=1, format="coo")
+        return np.column_stack(upper.coords).astype(np.uint32), -upper.data
+
+    def variable_edges(self) -> Edges:
+        if self.edges is not None:
+            return self.edges()
+        ends, couplings = self.links
+        return Edges(ends, sparse.diags_array(couplings / 2) @ abs(differences(ends, len(self.dofs))))

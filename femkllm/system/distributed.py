@@ -61,7 +61,22 @@ class DistributedShare(Share):
         return sums
 
     def assembled(self, integrals: Floats) -> Floats:
-        return self._numbering.local(self._numbering.vector(integrals, add=True))
+        numbering = self._blocks[0] if len(integrals) == self._sizes[0] else self._numbering
+        return numbering.local(numbering.vector(integrals, add=True))
+
+    def pieces(self, region: Region) -> tuple[int, Ints]:
+        """Each local piece takes the lowest number of a dof that it is joined to, until none changes."""
+        count, local = super().pieces(region) if len(region.dofs) else (0, region.dofs)
+        size = self._sizes[1]
+        labels, changed = region.dofs.astype(np.int32), True
+        while changed:
+            lowest, whole = np.full(count, size, dtype=np.int32), np.full(size, size, dtype=np.int32)
+            np.minimum.at(lowest, local, labels)
+            whole[region.dofs] = lowest[local]
+            self._comm.Allreduce(MPI.IN_PLACE, whole, MPI.MIN)
+            changed, labels = bool(self.world.largest(bool((whole[region.dofs] != labels).any()))), whole[region.dofs]
+        names = np.unique(whole[whole < size])
+        return len(names), np.searchsorted(names, labels)
 
     def gather(self, values: Floats) -> Floats:
         return (self._blocks[0] if len(values) == self._sizes[0] else self._numbering).whole(values)

@@ -38,17 +38,43 @@ class Energy:
             measures.append(on_wall)
         return gradient, np.array(measures)
 
-    def hessian(self, curvatures: Sequence[float]) -> Sparse:
+    def curvatures(self, phi: Floats) -> list[Floats]:
+        """Return each part's weight × F'' at the points of its rule."""
+        return self._share.world.on_all(lambda: [part.curvature(phi[part.where]) for part in self._parts])
+
+    def hessian(self, curvatures: Sequence[float | Floats]) -> Sparse:
         """Return H = Σ Tᵀ(gradient A + cM)T, where each part's curvature c stands for its weight × F''."""
         forms = [
-            part.density.gradient * part.region.stiffness + curvature * part.region.mass
+            part.density.gradient * part.region.stiffness + part.weighted_mass(curvature)
             for part, curvature in zip(self._parts, curvatures, strict=True)
         ]
         return summed([forms[0], *map(congruent, (part.trace for part in self._parts[1:]), forms[1:])])
 
+    def hessian_times(self, curvatures: Sequence[Floats], v: Floats) -> Floats:
+        product = np.zeros(len(v))
+        for part, curvature in zip(self._parts, curvatures, strict=True):
+            own = v[part.where]
+            product[part.where] += part.density.gradient * (part.region.stiffness @ own)
+            product[part.where] += part.rule.load(curvature * part.rule.sample(own))
+        return product
+
+    def convex_diagonal(self, curvatures: Sequence[Floats]) -> Floats:
+        """Return about the diagonal of H, without any negative curvature."""
+        diagonal = self.gradient_diagonal.copy()
+        for part, curvature in zip(self._parts, curvatures, strict=True):
+            diagonal[part.where] += part.rule.load(np.maximum(curvature, 0))
+        return diagonal
+
+    @cached_property
+    def gradient_diagonal(self) -> Floats:
+        diagonal = np.zeros(len(self._parts[0].region.dofs))
+        for part in self._parts:
+            diagonal[part.where] += part.density.gradient * part.region.stiffness.diagonal()
+        return diagonal
+
     def curvature_bounds(self) -> tuple[float, ...]:
         """Return max F''/ε, and max G''/δ for each wall: what stabilisation is measured against."""
-        return tuple(part.density.weight * max(part.density.potential.max_curvature, 0) for part in self._parts)
+        return tuple(part.density.weight * max(part.density.potential.max_curvature or 0, 0) for part in self._parts)
 
     def rose(self, old: float, new: float, rounding: float = 1e-10) -> bool:
         """Tell whether the energy rose by more than `rounding` times the size of the terms that make it up."""

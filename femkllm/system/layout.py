@@ -25,7 +25,7 @@ class Layout:
     """The numbering of the whole problem: φ has one value a dof, and w = (μ, each wall's own unknowns)."""
 
     def __init__(self, model: Model, space: Space) -> None:
-        self.space = space
+        self.space, self.mobility = space, model.bulk_mobility()
         self.size = self.w_size = len(space.node_of_dof)
         self.walls: list[WallLayout] = []
         boundary = space.mesh.boundary_facets
@@ -38,7 +38,7 @@ class Layout:
                     f"{np.sum(owner[rows] == other)} facets. Give each wall its own part of the boundary with `on`."
                 )
             owner[rows] = k
-            dynamics = wall.dynamics(model.mobility, space.spacing)
+            dynamics = wall.dynamics(self.mobility, space.spacing)
             dofs = np.unique(space.dof_of_node[boundary[rows]])
             self.walls.append(WallLayout(_name(wall), dynamics, rows, dofs, self.w_size))
             self.w_size += len(dofs) if dynamics.potential.own else 0

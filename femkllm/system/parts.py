@@ -1,11 +1,13 @@
 """The discrete energy of the bulk or of one wall, with its gradient."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from femkllm._support import checks
-from femkllm._support.types import Floats, Ints, Source
-from femkllm.linalg.matrices import selection
+from femkllm._support.types import Floats, Ints, Source, Sparse
+from femkllm.linalg.matrices import differences, selection, weighted
 from femkllm.linalg.vectors import dot
 from femkllm.physics.potentials import Polynomial
 from femkllm.physics.walls import Density
@@ -21,19 +23,36 @@ class Part:
         self.region = region
         self.where = where
         self.trace = selection(np.arange(size)[where], size)  # the matrix that takes φ to those values
+        # Only at the nodes can a potential keep the nodal values inside its domain.
+        self.rule = region.nodal_rule if density.potential.domain else region.quadrature
 
     def evaluate(self, u: Floats) -> tuple[Floats, tuple[float, ...]]:
         """Return the gradient of the part's energy by its own values `u`, and what is measured of it."""
         if not len(u):
             return u, (0, 0, -np.inf, -np.inf)
-        region, density = self.region, self.density
-        values, slopes = density.potential.evaluate(region.quadrature.sample(u))
-        # A nearly uniform field would lose its gradient to rounding if the constant stayed in.
-        variation = u - u[0]
-        flux = density.gradient * (region.stiffness @ variation)
-        energy = dot(variation, flux) / 2 + density.weight * dot(region.quadrature.weights, values)
-        flux += density.weight * region.quadrature.load(slopes)
-        return flux, (energy, dot(region.weights, u), -u.min(), u.max())
+        density, rule, (differences, transposed) = self.density, self.rule, self._differences
+        values, slopes = density.potential.evaluate(rule.sample(u))
+        rises = differences @ u
+        flows = density.gradient * self.region.links[1] * rises
+        energy = dot(rises, flows) / 2 + density.weight * dot(rule.weights, values)
+        gradient = transposed @ flows + density.weight * rule.load(slopes)
+        return gradient, (energy, dot(self.region.weights, u), -u.min(), u.max())
+
+    @cached_property
+    def _differences(self) -> tuple[Sparse, Sparse]:
+        matrix = differences(self.region.links[0], len(self.region.dofs))
+        return matrix, matrix.T
+
+    def curvature(self, u: Floats) -> Floats:
+        """Return weight × F'' at the points of the rule."""
+        return self.density.weight * self.density.potential.curvature(self.rule.sample(u)) if len(u) else u
+
+    def weighted_mass(self, factor: float | Floats) -> Sparse:
+        """Return the matrix of ∫ factor u v, for a number or for values at the points of the rule."""
+        if np.ndim(factor) == 0:
+            return factor * self.region.mass
+        weights, interpolation = self.rule.weights * factor, self.rule.interpolation
+        return sparse.diags_array(weights, format="csr") if interpolation is None else weighted(interpolation, weights)
 
     def load(self, name: str, source: Source, t: float) -> Floats:
         """Return the integrals of a source term times each basis function."""
@@ -50,11 +69,11 @@ class FusedPart(Part):
         from femkllm.system import energy_kernels
 
         super().__init__(name, density, region, where, size)
-        potential, matrix = density.potential, sparse.triu(region.stiffness, k=1, format="coo")
+        potential, (ends, couplings) = density.potential, region.links
         assert isinstance(potential, Polynomial)
         coefficients = np.pad(potential.coefficients, (0, 5 - len(potential.coefficients)))
         self._parameters = np.array([density.weight, *potential.interval, *coefficients])
-        self._edges = np.column_stack(matrix.coords).astype(np.uint32), density.gradient * matrix.data
+        self._edges = ends, -density.gradient * couplings
         self._kernel = energy_kernels.lumped_quartic
         with announcing_compilation():
             self.evaluate(np.zeros(len(region.dofs)))

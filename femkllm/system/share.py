@@ -1,9 +1,14 @@
 """The piece of the problem that one process holds, and the sums over all processes."""
 
+import math
+
+import numpy as np
+
 from femkllm._support.types import Floats, Ints
 from femkllm._support.world import World
 from femkllm.linalg.choice import choose_solver
 from femkllm.linalg.saddle import SaddlePoint, Solver
+from femkllm.linalg.vectors import dot
 from femkllm.spaces.region import Region
 from femkllm.system.layout import Layout
 
@@ -30,12 +35,25 @@ class Share:
         """Return the sum of `values` over all processes."""
         return values
 
+    def inner(self, values: Floats, integrals: Floats) -> float:
+        return float(self.total(np.array(dot(values, integrals))))
+
+    def largest(self, *numbers: float) -> list[float]:
+        """Return the largest of each number over all processes. NaN counts as infinite."""
+        return self.combined(np.array([[math.inf if math.isnan(x) else x for x in numbers]]), 0)[0].tolist()
+
+    def pieces(self, region: Region) -> tuple[int, Ints]:
+        """Return how many connected pieces a region has, and the piece of each of its dofs."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(region.stiffness, directed=False)
+
     def combined(self, table: Floats, sums: int) -> Floats:
         """Return the sums over all processes of the first `sums` columns, and the maxima of the others."""
         return table
 
     def assembled(self, integrals: Floats) -> Floats:
-        """Return a vector of integrals like (d, w), with the shares of all processes added up."""
+        """Return a vector of integrals like φ or like (d, w), with the shares of all processes added up."""
         return integrals
 
     def gather(self, values: Floats) -> Floats:

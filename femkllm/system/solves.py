@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 
 from femkllm._support.machine import available_memory
 from femkllm._support.types import Floats
-from femkllm.linalg.saddle import Factor, SaddlePoint, Solver
+from femkllm.linalg.saddle import TOLERANCE, Factor, SaddlePoint, Solver
 from femkllm.system.share import Share
 
 MOST_FACTORS = 8
@@ -18,6 +18,11 @@ class Solves:
         self.counts = {"linear_solves": 0, "factorizations": 0, "iterations": 0}
         self.solver: Solver | None = None
         self.cache: OrderedDict[Hashable, Factor] = OrderedDict()
+
+    @property
+    def cost(self) -> float:
+        """About how many solves a factor is worth."""
+        return 0.0 if self.solver is None else self.solver.cost
 
     def factor(self, saddle: SaddlePoint) -> Factor:
         if self.solver is None:
@@ -42,8 +47,8 @@ class Solves:
         factors[key] = self.factor(saddle())
         return factors[key]
 
-    def solve(self, factor: Factor, rhs: Floats, guess: Floats) -> Floats:
-        solution = factor.solve(rhs, guess)
+    def solve(self, factor: Factor, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
+        solution = factor.solve(rhs, guess, tolerance)
         self.counts["linear_solves"] += 1
         self.counts["iterations"] += factor.iterations
         return solution

@@ -6,6 +6,7 @@ A step from the base state φ_b, with the potentials linearised at φ*, solves f
     [ −B   −τL ] [w] = [ B(φ* − φ_b) − τ f  ]        f, g: the sources of φ and of μ
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class System:
             for name, density, region, where in zip(names, model.densities(), share.regions, places, strict=True)
         ]
         self.energy = Energy(self.parts, share)
-        self.transport = transport = Transport(model.mobility, self.layout, self.parts, share)
+        self.transport = transport = Transport(self.layout, self.parts, share)
         self.conservation = Conservation(transport.B, transport.rests, transport.places, share.total, fused)
         self.solves = Solves(solver, share)
         self.forced = transport.forced
@@ -58,14 +59,33 @@ class System:
 
     def rate(self, level: Level) -> Floats:
         """Return an estimate of φ_t from Bφ_t = f − Lw, with lumped masses."""
-        transport = self.transport
-        flow = transport.sources(level.t)[0] - transport.L @ level.w
-        return transport.node_sums(flow) / transport.node_sums(transport.B @ np.ones(self.size))
+        transport, dissipation = self.transport, self.transport.dissipation
+        flow = transport.sources(level.t)[0] - dissipation.flow(dissipation.conductances(level.phi), level.w)
+        return transport.node_sums(flow) / transport.node_sums(transport.masses)
 
     def longest_step(self) -> float:
-        """Return the τ beyond which the rounding error in τL would rival the masses in B."""
+        """Return the τ beyond which the rounding error in τL would rival BH⁻¹Bᵀ, for a uniform w."""
+        bulk, size = self.parts[0].density, self.energy.sizes[0]
         trace = float(self.share.total(np.array(self.transport.L.diagonal()[: self.size].sum())))
-        return 1e11 * self.model.epsilon * self.energy.sizes[0] / max(trace, 1e-300)
+        with np.errstate(all="ignore"):
+            curvatures = np.abs(bulk.potential.curvature(bulk.potential.usual_values))
+        curvature = bulk.weight * float(np.quantile(np.nan_to_num(curvatures), 0.9))
+        curvature += bulk.gradient / np.ptp(self.layout.space.points, axis=0).max() ** 2
+        return 1e12 * size / max(trace * curvature, 1e-280)
+
+    def require_linear(self, scheme: str) -> None:
+        """Refuse what a scheme with one constant matrix cannot do."""
+        way_out = 'Use the default scheme, ImplicitBDF ("implicit-bdf" in a case)'
+        for part in self.parts:
+            potential = part.density.potential
+            if potential.max_curvature is None or potential.domain:
+                raise InputError(
+                    f"{scheme} needs a bound on F'' for all values, which the potential of {part.name} does not "
+                    f"have. {way_out}, or DoubleWell(), FloryHuggins with zeta > 0, or your own potential with "
+                    "max_curvature and no domain."
+                )
+        if self.transport.dissipation.varies:
+            raise InputError(f"{scheme} needs constant mobilities. {way_out}.")
 
     def solve(
         self, tau: float, s: tuple[float, ...], t: float, gradient: Floats, lead: Floats | None, guess: Floats
@@ -82,19 +102,19 @@ class System:
         solution = self.solves.solve(self.solves.cached((tau, *s), lambda: self.saddle(tau, s)), rhs, guess)
         return solution, self.conservation.enforce(solution, rhs, t) / tau
 
-    def saddle(self, tau: float, s: tuple[float, ...]) -> SaddlePoint:
+    def saddle(self, tau: float, s: Sequence[float | Floats], L: Sparse | None = None) -> SaddlePoint:
+        """Return the matrix for each part's curvature `s`, which may vary and be negative, and for `L` if given."""
         transport = self.transport
-        H, C = self.energy.hessian(s), tau * transport.L
+        H, C = self.energy.hessian(s), tau * (transport.L if L is None else L)
 
         def preconditioner() -> tuple[Sparse, Sparse, Floats]:
             """Return H + M/g and τL + M/(s + 1/g), summed over the parts, and the w that nearly solves τLw = 0."""
-            first, second = [H], [C]
-            for k, part in enumerate(self.parts):
-                balance = transport.inverse_balance(k, tau)
-                first.append(congruent(part.trace, balance * part.region.mass))
-                if s[k] + balance > 0:
-                    second.append(congruent(transport.readouts[k], part.region.mass / (s[k] + balance)))
-            return summed(first), summed(second), transport.rests[0]
+            shifted = [np.maximum(s[k], 0) + transport.inverse_balance(k, tau) for k in range(len(s))]
+            second = [
+                congruent(readout, part.weighted_mass(np.where(c > 0, 1 / np.maximum(c, 1e-300), 0)[()]))
+                for part, readout, c in zip(self.parts, transport.readouts, shifted, strict=True)
+            ]
+            return self.energy.hessian(shifted), summed([C, *second]), transport.rests[0]
 
         return SaddlePoint(H, transport.B, C, transport.w_nodes, preconditioner)
 

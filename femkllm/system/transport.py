@@ -1,22 +1,27 @@
 """How matter moves: the matrices of Bφ_t = f − Lw and Bᵀw = ∇E + g, and the loads f and g."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from femkllm._support.types import Floats, Ints, Sparse
-from femkllm.linalg.matrices import congruent, selection, summed
-from femkllm.physics.walls import Mix
+from femkllm.linalg.matrices import selection, summed
+from femkllm.physics.walls import Friction, Mix
+from femkllm.system.dissipation import Dissipation, Term
 from femkllm.system.layout import Layout
 from femkllm.system.parts import Part
 from femkllm.system.share import Share
 
 
 class Transport:
-    """B and L, and the conservation laws: the vectors z in `rests` have Lz = 0, so that zᵀBφ is constant."""
+    """B and L, and the conservation laws: the vectors z in `rests` have Lz = 0, so that zᵀBφ is constant.
 
-    def __init__(self, mobility: float, layout: Layout, parts: list[Part], share: Share) -> None:
-        self._mobility, self._layout, self._parts, self._share = mobility, layout, parts, share
+    Where mobilities vary, `L` is that of their typical values, and `dissipation` has the true one.
+    """
+
+    def __init__(self, layout: Layout, parts: list[Part], share: Share) -> None:
+        self._layout, self._parts, self._share = layout, parts, share
         walls = list(zip(layout.walls, parts[1:], strict=True))
         bulk = parts[0].region
         everywhere = np.arange(len(bulk.dofs))
@@ -26,22 +31,33 @@ class Transport:
         w_size = len(self.w_nodes)
 
         self.readouts = [selection(everywhere, w_size)]  # the matrices that take w to each part's chemical potential
-        self.L = mobility * congruent(self.readouts[0], bulk.stiffness)
+        mobility, variation = layout.mobility
+        terms = [Term(parts[0], Friction(Mix(1, 0), gradient=mobility, variation=variation), self.readouts[0])]
         self.rests = [np.ones(w_size)]
         self.places: list[Ints | slice] = [slice(None)]  # the nodes that each law's mass lies on
         for k, (wall, part) in enumerate(walls):
-            own, region, dynamics = np.arange(ends[k], ends[k + 1]), part.region, wall.dynamics
+            own, dynamics = np.arange(ends[k], ends[k + 1]), wall.dynamics
             pickers = selection(everywhere[part.where], w_size), selection(own, w_size)
             self.readouts.append(_mixture(dynamics.potential, *pickers))
-            for friction in dynamics.frictions:
-                form = friction.gradient * region.stiffness + friction.value * region.mass
-                self.L += congruent(_mixture(friction.of, *pickers), form)
+            terms += [Term(part, friction, _mixture(friction.of, *pickers)) for friction in dynamics.frictions]
             self.rests[0][own] = dynamics.rest
             if dynamics.closed:
                 self.rests.append(pickers[1].T @ np.ones(len(own)))
                 self.places.append(np.flatnonzero(np.isin(bulk.dofs, wall.dofs)))
         self.B = summed([out.T @ part.region.mass @ part.trace for out, part in zip(self.readouts, parts, strict=True)])
+        self.dissipation = Dissipation(terms, share)
+        self.L = self.dissipation.typical
         self.forced = any(part.density.source or part.density.mu_source for part in parts)
+
+    @cached_property
+    def masses(self) -> Floats:
+        """This process's share of the integral of each unknown's basis function."""
+        return self.B @ np.ones(self.B.shape[1])
+
+    @cached_property
+    def whole_masses(self) -> Floats:
+        size = self.B.shape[1]
+        return self._share.assembled(np.concatenate([np.zeros(size), self.masses]))[size:]
 
     def sources(self, t: float) -> tuple[Floats, Floats]:
         """Return the load vectors f and g."""
@@ -58,15 +74,13 @@ class Transport:
 
     def node_sums(self, integrals: Floats) -> Floats:
         """Add up a vector of integrals like w over the unknowns of each node, and over the processes."""
-        size = self.B.shape[1]
-        sums = np.bincount(self.w_nodes, integrals, size)
-        return self._share.assembled(np.concatenate([sums, np.zeros(len(self.w_nodes))]))[:size]
+        return self._share.assembled(np.asarray(np.bincount(self.w_nodes, integrals, self.B.shape[1]), dtype=float))
 
     def inverse_balance(self, k: int, tau: float) -> float:
         """Return 1/g of a part, with g = √(τm/ε) in the bulk: the weight at which the two equations are of one size."""
         stiffness = self._parts[k].density.gradient
         if k == 0:
-            return math.sqrt(stiffness / (tau * self._mobility))
+            return math.sqrt(stiffness / (tau * self._layout.mobility.typical))
         dynamics = self._layout.walls[k - 1].dynamics
         own = [friction for friction in dynamics.frictions if friction.of == dynamics.potential]
         mobility, rate = sum(friction.gradient for friction in own), sum(friction.value for friction in own)

@@ -149,8 +149,8 @@ def test_initial_data_from_noise_a_file_or_a_run(femkllm):
         ("epsilon = 0.1", "epsilon = 0.1\nEpsilon = 0.2", "one key twice"),
         (
             "epsilon = 0.1",
-            'epsilon = 0.1\npotential = { type = "flory-huggins", theta = 2 }',
-            "model.potential.zeta is missing",
+            'epsilon = 0.1\npotential = { type = "flory-huggins", zeta = 0.1 }',
+            "model.potential.theta is missing",
         ),
         (
             "epsilon = 0.1",

@@ -222,7 +222,7 @@ def test_a_damaged_checkpoint_is_refused_or_still_right(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2.*upgrade"),
+        ({"format_version": 99}, "format version 99.*upgrade"),
         ({"phi": np.array([print], dtype=object)}, "damaged"),
         ({"header": json.dumps({})}, "damaged"),
     ],

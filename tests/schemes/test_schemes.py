@@ -41,10 +41,10 @@ def test_bdf2_is_stable_with_one_matrix(dt):
     assert result.stats["factorizations"] == 1
 
 
-def test_the_default_scheme_on_the_papers_droplet():
+def test_adaptive_bdf2_on_the_papers_droplet():
     space = fk.FEM(fk.Mesh.rectangle((1, 1), (100, 100)))
     reference = fk.solve(paper_model(1), space, droplet, t_end=0.1, scheme=fk.BDF2(2e-5))
-    result = fk.solve(paper_model(1), space, droplet, t_end=0.1)
+    result = fk.solve(paper_model(1), space, droplet, t_end=0.1, scheme=fk.AdaptiveBDF2())
     assert rms(result.phi - reference.phi) < 1.5e-3 - 1.2e-4  # less the reference's own error
     assert result.stats["linear_solves"] == result.stats["steps"] + result.stats["rejected"] <= 900
     assert np.diff(result.history["energy"]).max() < 0
@@ -72,7 +72,11 @@ def test_flory_huggins_is_stabilised_for_the_values_that_occur():
     def run(zeta):
         space = fk.FDM((0.5, 0.5), (16, 16))
         return fk.solve(
-            fk.Model(epsilon=0.05, potential=fk.FloryHuggins(2.5, zeta)), space, 0.5 + 0.1 * rough(space), t_end=0.05
+            fk.Model(epsilon=0.05, potential=fk.FloryHuggins(2.5, zeta)),
+            space,
+            0.5 + 0.1 * rough(space),
+            t_end=0.05,
+            scheme=fk.AdaptiveBDF2(),
         )
 
     mild, harsh = run(0.05), run(1e-8)  # The worst cases differ by a factor of five million.
@@ -121,7 +125,7 @@ def test_a_collapsing_step_is_an_error():
 
 
 def test_cached_factors_are_bounded(monkeypatch):
-    simulation = fk.Simulation(*small_problem())
+    simulation = fk.Simulation(*small_problem(), scheme=fk.AdaptiveBDF2())
     assert simulation.run(10).stats["factorizations"] > 8 == len(simulation._driver.system.solves.cache)
     monkeypatch.setattr("femkllm.system.solves.MOST_FACTOR_BYTES", 1)
     simulation.run(11.2345)

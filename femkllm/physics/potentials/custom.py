@@ -1,56 +1,127 @@
-"""A user's own potential."""
+"""A user's own potential: NumPy functions, or a formula."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError
-from femkllm._support.types import Floats
+from femkllm._support.types import FieldFunction, Floats
+from femkllm.physics.dual import Dual, split
+from femkllm.physics.formula import FieldFormula
 from femkllm.physics.potentials.base import BasePotential
+from femkllm.physics.potentials.phases import Interval, common_tangent, find_span
+
+
+class _Custom(BasePotential):
+    def _check_limits(self) -> None:
+        if self.max_curvature is not None:
+            self._check(checks.real, "max_curvature")
+        if self.domain is not None:
+            self._check(_open_interval, "domain")
+
+    @cached_property
+    def span(self) -> Interval:
+        phases = None if self.domain else common_tangent(self.evaluate, (-2.0, 2.0), None)
+        return (-2.0, 2.0) if phases and phases.high - phases.low > 0.1 else find_span(self.evaluate, self.domain)
 
 
 @dataclass(frozen=True)
-class Potential(BasePotential):
-    """A user's potential: NumPy functions for F and F', and a bound on F'' over the values that occur."""
+class Potential(_Custom):
+    """A user's potential: NumPy functions for F and F' and, if it is at hand, for F''.
 
-    f: Callable[[Floats], Any]
-    df: Callable[[Floats], Any]
-    max_curvature: float
+    `max_curvature` bounds F'' over the values that occur; only the linear schemes need it. `domain` is an open
+    interval that the field never leaves, because F' grows without bound at its ends.
+    """
+
+    f: FieldFunction
+    df: FieldFunction
+    max_curvature: float | None = None
+    _: KW_ONLY
+    d2f: FieldFunction | None = None
+    domain: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        checks.function("f", self.f, "of an array")
-        checks.function("df", self.df, "of an array")
-        self._check(checks.real, "max_curvature")
-        self._check_derivative()
-
-    def evaluate(self, u: Floats) -> tuple[Floats, Floats]:
-        u = u.view()
-        u.flags.writeable = False  # These are the solver's own values.
-        return np.broadcast_to(self.f(u), u.shape), np.broadcast_to(self.df(u), u.shape)
-
-    def _check_derivative(self) -> None:
-        # The points miss the round numbers at which piecewise potentials have their joints.
-        u, step = np.linspace(-1.4567, 1.4789, 62), 1e-6
+        for name in ("f", "df") if self.d2f is None else ("f", "df", "d2f"):
+            checks.function(name, getattr(self, name), "of an array")
+        self._check_limits()
         try:
             with np.errstate(all="ignore"):
-                (below, _), (value, slope), (above, _) = (self.evaluate(u + shift) for shift in (-step, 0, step))
-                difference = (above - below) / (2 * step)
-                known = np.isfinite(difference) & np.isfinite(slope)
+                self._check_derivative("f", "df")
+                if self.d2f is not None:
+                    self._check_derivative("df", "d2f")
+        except InputError:
+            raise
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"f and df must take an array, leave it as it is, and return one of its shape, but: {error}. "
                 "Use NumPy's functions, and np.where in place of `if`."
             ) from error
+
+    def evaluate(self, u: Floats) -> tuple[Floats, Floats]:
+        return _applied(self.f, u), _applied(self.df, u)
+
+    def curvature(self, u: Floats) -> Floats:
+        return super().curvature(u) if self.d2f is None else _applied(self.d2f, u)
+
+    def _check_derivative(self, name: str, derivative: str) -> None:
+        function, (low, high) = getattr(self, name), self.span
+        # The points miss the round numbers at which piecewise potentials have their joints.
+        u, step = low + (high - low) * np.linspace(0.135825, 0.869725, 62), 2.5e-7 * (high - low)
+        value, slope = _applied(function, u), _applied(getattr(self, derivative), u)
+        difference = (_applied(function, u + step) - _applied(function, u - step)) / (2 * step)
+        known = np.isfinite(difference) & np.isfinite(slope)
         if not known.any():
-            raise InputError("f or df is not finite anywhere between −1.4 and 1.4. Rescale φ to about that range.")
+            raise InputError(
+                f"{name} or {derivative} is not finite anywhere between {u[0]:.3g} and {u[-1]:.3g}. Say where it is "
+                "defined, with domain=(low, high)."
+            )
         u, value, slope, difference = u[known], value[known], slope[known], difference[known]
-        allowed = 1e-4 * (np.abs(difference) + np.median(np.abs(difference))) + 1e-9 * np.abs(value).max()
+        allowed = 1e-4 * (np.abs(difference) + np.median(np.abs(difference))) + 1e-15 * np.abs(value).max() / step
         worst = np.argmax(np.abs(slope - difference) - allowed)
         if abs(slope[worst] - difference[worst]) > allowed[worst]:
             raise InputError(
-                f"df is not the derivative of f: at u = {u[worst]:.4g} it gives {slope[worst]:.6g}, but the "
-                f"slope of f is {difference[worst]:.6g}. Correct one of them."
+                f"{derivative} is not the derivative of {name}: at u = {u[worst]:.4g} it gives {slope[worst]:.6g}, "
+                f"but the slope of {name} is {difference[worst]:.6g}. Correct one of them."
             )
+
+
+@dataclass(frozen=True)
+class FormulaPotential(_Custom, key="formula"):
+    """The potential of a case file whose F is the formula `f`. The other arguments are those of `Potential`."""
+
+    f: str
+    max_curvature: float | None = None
+    domain: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        self._check_limits()
+        try:
+            FieldFormula(self.f)
+        except InputError as error:
+            raise InputError(f"f {error}") from None
+        if not np.isfinite(self.evaluate(self.usual_values)[0]).any():
+            raise InputError(f"f is not finite between {self.span[0]:.3g} and {self.span[1]:.3g}. Give its domain.")
+
+    def evaluate(self, u: Floats) -> tuple[Floats, Floats]:
+        value, slope = split(FieldFormula(self.f)(Dual(u, 1.0)))
+        return np.broadcast_to(value, u.shape), np.broadcast_to(slope, u.shape)
+
+    def curvature(self, u: Floats) -> Floats:
+        slope = split(FieldFormula(self.f)(Dual(Dual(u, 1.0), 1.0)))[1]
+        return np.broadcast_to(split(slope)[1], u.shape)
+
+
+def _applied(function: FieldFunction, u: Floats) -> Floats:
+    u = u.view()
+    u.flags.writeable = False  # These are the solver's own values.
+    return np.broadcast_to(function(u), u.shape)
+
+
+def _open_interval(name: str, value: Any) -> Interval | None:
+    low, high = (checks.real(f"Each value in {name}", end, infinite=True) for end in checks.sequence(name, value, 2))
+    if not low < high:
+        raise InputError(f"{name} must go from a lower to a higher value, not from {low} to {high}.")
+    return (low, high) if np.isfinite([low, high]).any() else None

@@ -1,27 +1,65 @@
 """The phases that a potential separates into."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from femkllm._support.errors import InputError
-from femkllm.physics.potentials.base import BasePotential
+from femkllm._support.types import Floats
+
+Interval = tuple[float, float]
+Evaluate = Callable[[Floats], tuple[Floats, Floats]]
 
 
-def coexistence(potential: BasePotential) -> tuple[float, float, float]:
-    """Return the two phases a < b, where F has a common tangent ℓ, and the tension ∫ √(2 (F − ℓ)) between."""
+class Phases(NamedTuple):
+    low: float
+    high: float
+    tension: float  # ∫ √(2 (F − ℓ)) between them, where ℓ is the common tangent
+
+
+def common_tangent(evaluate: Evaluate, span: Interval, domain: Interval | None) -> Phases | None:
+    """Return the two values in `span` where F has a common tangent, if there are any."""
     from scipy.optimize import isotonic_regression
 
-    u = np.linspace(*potential.span, 40_001)
+    at_ends = [end in (domain or ()) for end in span]
+    if any(at_ends):  # The phases may lie very near the ends.
+        u = span[0] + (span[1] - span[0]) / (1 + np.exp(np.linspace(18, -18, 40_001)))
+    else:
+        u = np.linspace(*span, 40_001)
     with np.errstate(all="ignore"):
-        values = potential.evaluate(u)[0]
+        values = evaluate(u)[0]
     u, values = u[np.isfinite(values)], values[np.isfinite(values)]
+    if len(u) < 3:
+        return None
     # The slopes of the convex envelope are the monotone fit to those of F; the tangent is its longest flat.
     ends = isotonic_regression(np.diff(values) / np.diff(u), weights=np.diff(u)).blocks
-    widest = np.diff(ends).argmax()
+    widest = np.diff(u[ends]).argmax()
     a, b = ends[widest : widest + 2]
     excess = values[a : b + 1] - np.interp(u[a : b + 1], u[[a, b]], values[[a, b]])
-    if a == 0 or b == len(u) - 1 or excess.max() <= 1e-12 * np.abs(values).max():
-        raise InputError(
-            f"A contact angle needs two phases, but {potential!r:.80} does not have two wells between "
-            f"{u[0]:.3g} and {u[-1]:.3g}. Use a double-well potential, or AllenCahn with a wall potential."
-        )
-    return float(u[a]), float(u[b]), float(np.trapezoid(np.sqrt(2 * excess.clip(0)), u[a : b + 1]))
+    cut_off = (a == 0 and not at_ends[0]) or (b == len(u) - 1 and not at_ends[1])
+    if cut_off or excess.max() <= 1e-12 * np.abs(values).max():
+        return None
+    return Phases(float(u[a]), float(u[b]), float(np.trapezoid(np.sqrt(2 * excess.clip(0)), u[a : b + 1])))
+
+
+def find_span(evaluate: Evaluate, domain: Interval | None) -> Interval:
+    """Return an interval around the wells of a potential in unknown units: one around the values where F' falls."""
+    low, high = domain or (-np.inf, np.inf)
+    if np.isfinite(high - low):
+        return low, high
+    sizes = np.geomspace(1e-40, 1e40, 32_001)
+    origin = low if np.isfinite(low) else high if np.isfinite(high) else 0.0
+    u = np.unique(origin + np.concatenate([-sizes, sizes]))
+    u = u[(low < u) & (u < high)]
+    try:
+        with np.errstate(all="ignore"):
+            slopes = evaluate(u)[1]
+            falling = np.flatnonzero(np.diff(slopes) < -1e-9 * np.abs(slopes[1:]))
+    except (ArithmeticError, ValueError):  # A table of values may refuse such arguments.
+        falling = np.zeros(0, dtype=int)
+    if len(falling):
+        first, last = u[falling[0]], u[falling[-1] + 1]
+        # A potential that is concave ever again, like a cosine, has no two wells that stand out.
+        if max(abs(first - origin), abs(last - origin)) < 1e39:
+            return max(low, float(first - 1.25 * (last - first))), min(high, float(last + 1.25 * (last - first)))
+    return max(low, origin - 2.0), min(high, origin + 2.0)

@@ -1,5 +1,6 @@
 """Polynomial potentials."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +12,7 @@ from femkllm._support import checks
 from femkllm._support.errors import InputError
 from femkllm._support.types import Floats
 from femkllm.physics.potentials.base import BuiltIn
+from femkllm.physics.potentials.phases import Phases
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,9 @@ class Polynomial(BuiltIn, key="polynomial"):
         bend = curvature * beyond
         return value + beyond * (slope + bend / 2), slope + bend
 
+    def curvature(self, u: Floats) -> Floats:
+        return _horner(self.derivatives[2], np.clip(u, *self.interval))
+
 
 @dataclass(frozen=True)
 class DoubleWell(Polynomial, key="double-well"):
@@ -60,6 +65,21 @@ class DoubleWell(Polynomial, key="double-well"):
 
     coefficients: Sequence[float] = field(default=(0.25, 0.0, -0.5, 0.0, 0.25), init=False, repr=False)
     interval: tuple[float, float] = field(default=(-1.0, 1.0), init=False, repr=False)
+
+    phases = Phases(-1.0, 1.0, 2 * math.sqrt(2) / 3)
+
+
+@dataclass(frozen=True)
+class Quartic(DoubleWell, key="quartic"):
+    """F(u) = (u² − 1)²/4 everywhere. Its curvature has no bound."""
+
+    interval: tuple[float, float] = field(default=(-math.inf, math.inf), init=False, repr=False)
+    max_curvature = None
+    span = (-2.0, 2.0)
+    magnitude = 1.0
+
+    def __post_init__(self) -> None:
+        pass
 
 
 def _horner(coefficients: Floats, u: Floats) -> Floats:

@@ -9,7 +9,10 @@ from typing import NamedTuple
 from femkllm._support import checks
 from femkllm._support.parameters import Parameters
 from femkllm._support.types import Source
+from femkllm.physics.mobility import Mobility, Variation
 from femkllm.physics.potentials import BasePotential, DoubleWell, check_potential
+
+DEFAULT_WELL = DoubleWell()  # This very object shows that a wall's potential was left out.
 
 
 class Density(NamedTuple):
@@ -21,6 +24,11 @@ class Density(NamedTuple):
     source: Source | None = None
     mu_source: Source | None = None
 
+    @property
+    def length(self) -> float:
+        """The width of an interface, for a potential of curvature one: ε in the bulk."""
+        return math.sqrt(self.gradient / self.weight)
+
 
 class Mix(NamedTuple):
     """The function `bulk` × μ + `own` × v on a wall, where v is the wall's own unknown, if it has one."""
@@ -30,11 +38,12 @@ class Mix(NamedTuple):
 
 
 class Friction(NamedTuple):
-    """A term of the dissipation wᵀLw: `gradient` ‖∇_Γ u‖² + `value` ‖u‖², with u = `of`."""
+    """A term of the dissipation wᵀLw: ∫ (`gradient` |∇_Γ u|² + `value` u²) × `variation`(ψ), with u = `of`."""
 
     of: Mix
     gradient: float = 0.0
     value: float = 0.0
+    variation: Variation | None = None
 
 
 class Dynamics(NamedTuple):
@@ -61,11 +70,11 @@ class Wall(Parameters, ABC):
         self._check(checks.boundary_names, "on")
 
     @abstractmethod
-    def density(self, bulk_potential: BasePotential) -> Density:
+    def density(self, bulk: Density) -> Density:
         """Return the wall's energy density."""
 
     @abstractmethod
-    def dynamics(self, bulk_mobility: float, spacing: float) -> Dynamics:
+    def dynamics(self, bulk_mobility: Mobility, spacing: float) -> Dynamics:
         """Return the wall's dynamics. The mesh's `spacing` may guide the choice of the unknown, and nothing else."""
 
 
@@ -75,7 +84,7 @@ class SurfacePhase(Wall):
 
     delta: float
     kappa: float = 1.0
-    potential: BasePotential = field(default_factory=DoubleWell)
+    potential: BasePotential = field(default_factory=lambda: DEFAULT_WELL)
     source: Source | None = field(default=None, repr=False)
     mu_source: Source | None = field(default=None, repr=False)
 
@@ -86,7 +95,7 @@ class SurfacePhase(Wall):
         self._check(check_potential, "potential")
         self._check(checks.source, "source", "mu_source")
 
-    def density(self, bulk_potential: BasePotential) -> Density:
+    def density(self, bulk: Density) -> Density:
         return Density(self.delta * self.kappa, 1 / self.delta, self.potential, self.source, self.mu_source)
 
 

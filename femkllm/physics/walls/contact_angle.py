@@ -7,7 +7,8 @@ import numpy as np
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError
-from femkllm.physics.potentials import BasePotential, Polynomial, coexistence
+from femkllm.physics.mobility import Mobility
+from femkllm.physics.potentials import Polynomial, coexistence
 from femkllm.physics.walls.base import Density, Dynamics, Wall, relaxation
 
 
@@ -30,11 +31,12 @@ class ContactAngle(Wall, key="contact-angle"):
         if not 0 <= self.degrees <= 180:
             raise InputError(f"degrees must lie between 0 and 180, not {self.degrees}.")
 
-    def density(self, bulk_potential: BasePotential) -> Density:
-        low, high, tension = coexistence(bulk_potential)
+    def density(self, bulk: Density) -> Density:
+        low, high, tension = coexistence(bulk.potential)
+        tension *= math.sqrt(bulk.gradient * bulk.weight)
         t = np.polynomial.Polynomial([-(low + high), 2]) / (high - low)
         energy = -tension * math.sin(math.radians(90 - self.degrees)) * (3 * t - t**3) / 4
         return Density(0.0, 1.0, Polynomial(energy.coef.astype(float).tolist(), (low, high)))
 
-    def dynamics(self, bulk_mobility: float, spacing: float) -> Dynamics:
+    def dynamics(self, bulk_mobility: Mobility, spacing: float) -> Dynamics:
         return relaxation(self.rate)

@@ -6,13 +6,15 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError
+from femkllm._support.parameters import Parameters
 from femkllm._support.types import Floats
 
 LONGEST = 5000  # characters
@@ -50,11 +52,13 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.And: _AND, ast.Or: _OR, ast.Not: _truth(np.logical_not)},
 }
 
-Term = Callable[[Floats], Any]
+Term = Callable[[Any], Any]
 
 
 class Formula:
     """A function of x, y and z, in floating-point arithmetic throughout. `key` names it in messages."""
+
+    variables: ClassVar[tuple[str, ...]] = ("x", "y", "z")
 
     def __init__(self, key: str, text: str, constants: Mapping[str, float] | None = None) -> None:
         self._key, self._operations = key, 0
@@ -89,7 +93,7 @@ class Formula:
             return checks.field(self._key, self._term(x), x.T)
 
     def _error(self, cause: str) -> InputError:
-        return InputError(f"{self._key} {cause}")
+        return InputError(f"{self._key} {cause}".strip())
 
     def _compile(self, node: ast.expr, depth: int) -> Term:
         if depth > DEEPEST:
@@ -123,24 +127,26 @@ class Formula:
             case ast.Tuple():
                 raise self._error("has a comma outside a function's brackets. Write decimals with a point.")
         raise self._error(
-            f"has a construct that is not allowed ({type(node).__name__}). A formula holds numbers, x, y, z, "
-            "arithmetic, comparisons and functions such as tanh(x), without any prefix."
+            f"has a construct that is not allowed ({type(node).__name__}). A formula holds numbers, "
+            f"{', '.join(self.variables)}, arithmetic, comparisons and functions such as tanh(x), without any prefix."
         )
 
     def _variable(self, name: str) -> Term:
         if name in self._constants:
             number = np.float64(self._constants[name])
             return lambda x: number
-        known = ["x", "y", "z", *self._constants]
+        known = [*self.variables, *self._constants]
         if name not in known:
             raise self._error(
                 f"has the unknown name {name!r}.{checks.suggestion(name, known)} Known: {', '.join(known)}."
             )
+        return self._lookup(name)
 
+    def _lookup(self, name: str) -> Term:
         def coordinate(x: Floats) -> Floats:
-            if known.index(name) >= len(x):
+            if self.variables.index(name) >= len(x):
                 raise self._error(f"uses {name}, but the mesh is {len(x)}D.")
-            return x[known.index(name)]
+            return x[self.variables.index(name)]
 
         return coordinate
 
@@ -159,3 +165,32 @@ class Formula:
 def _chain(tests: list[Callable[..., Any]], *values: Any) -> Any:
     """Evaluate a comparison such as a < x < b."""
     return functools.reduce(_AND, (test(*pair) for test, pair in zip(tests, pairwise(values), strict=True)))
+
+
+class _OfField(Formula):
+    variables = ("c", "u", "phi", "psi", "φ", "ψ")  # Each stands for the one argument.
+
+    def _lookup(self, name: str) -> Term:
+        return lambda value: value
+
+    def __call__(self, x: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return self._term(x)
+
+
+@dataclass(frozen=True)
+class FieldFormula(Parameters, key="field-formula"):
+    """A function of the value of φ or ψ, which a checkpoint can hold."""
+
+    text: str
+
+    def __post_init__(self) -> None:
+        _parsed(self.text)
+
+    def __call__(self, u: Any) -> Any:
+        return _parsed(self.text)(u)
+
+
+@functools.lru_cache(64)
+def _parsed(text: str) -> Formula:
+    return _OfField("", text)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import ROOT
 
 import femkllm as fk
-from femkllm.cli.formula import FUNCTIONS, Formula
+from femkllm.physics.formula import FUNCTIONS, Formula
 
 X = np.array([[0.25, 0.5, 2.0], [1.0, -1.0, 0.5]])
 

@@ -1,0 +1,246 @@
+"""The fully implicit backward differentiation formulas, with variable steps and orders: the default."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import SolverError
+from femkllm._support.types import Floats
+from femkllm.schemes.base import Scheme, Stepper, check_tolerance, refuse_too_many_steps
+from femkllm.schemes.past import Past, bdf_sums
+from femkllm.system import Level, System
+from femkllm.system.energy import MAX, MINUS_MIN
+from femkllm.system.growth import fastest_growth
+from femkllm.system.newton import Linearization, Newton, Step
+
+HIGHEST_ORDER = 5
+LOCAL_ERROR = 1.0  # a step's largest error, in tolerances
+NEWTON_SHARE = 0.1  # of that, which the iteration may leave
+SAFETY = 0.8
+MOST_GROWTH = (6.0, 3.0, 2.0, 1.7, 1.5)  # of a step over the last, for each order
+MISMATCH = 2.2  # between τ and that of the factor
+GROWTH_STEPS = 25  # between two looks for an instability, at most
+MOST_ATTEMPTS = 100
+
+
+@dataclass(frozen=True)
+class ImplicitBDF(Scheme, key="implicit-bdf"):
+    """BDF of orders 1 to 5 with no stabilisation. Each step solves
+
+        B (φ − φ_b)/τ = −L(φ) w + f,        Bᵀw = ∇E(φ) + g.
+
+    A step's estimated error is below `tol` times half the range of φ, at every node. Steps are no longer than
+    `max_step`, follow every instability however small it still is, and never raise the energy.
+    """
+
+    tol: float = 1e-4
+    _: KW_ONLY
+    max_step: float = math.inf
+
+    def __post_init__(self) -> None:
+        self._check(check_tolerance, "tol")
+        self._check(checks.positive, "max_step", infinite=True)
+
+    def _start(self, system: System) -> "_ImplicitStepper":
+        return _ImplicitStepper(system, self)
+
+
+class _ImplicitStepper(Stepper):
+    remembered = ("dt", "order", "lowest", "highest", "growth", "unprobed", "waste", "contraction", "calm")
+
+    def __init__(self, system: System, scheme: ImplicitBDF) -> None:
+        super().__init__(system)
+        self.tol, self.max_step = scheme.tol, scheme.max_step
+        self.newton = Newton(system)
+        self.longest = system.longest_step()
+        self.rounding = math.ulp(1.0) * (10 + math.sqrt(system.layout.size))  # of a sum over the nodes
+        self.dt, self.order = 0.0, 1  # of the next step
+        self.lowest, self.highest = math.inf, -math.inf  # of φ so far
+        self.growth, self.unprobed = 0.0, 0  # the fastest instability's rate, and the steps since it was found
+        self.waste = 0.0  # the iterations that a fresh factor would have spared
+        self.contraction = 0.5
+        self.calm = 0  # steps since the last rejection or change of order
+        self.mode: Floats | None = None  # of that instability
+        self.factored: tuple[Floats, float] | None = None  # the φ and τ of the Jacobian, to make it again on resuming
+        self.jacobian: Linearization | None = None
+        self.degree = 1  # of the last step
+        # The changes of φ, of w and, within bounds, of the logit.
+        n, m = system.size, len(system.transport.w_nodes)
+        self._phi, self._w, self._y = slice(n), slice(n, n + m), slice(n + m, None)
+        self.past = Past((), np.zeros((0, 0)))
+
+    def check_span(self, span: float) -> None:
+        refuse_too_many_steps(self.max_step, span, "max_step")
+
+    def between(self, old: Level, new: Level, t: float) -> tuple[Floats, Floats]:
+        """Evaluate the polynomial of the last step."""
+        change = self.past.combined(self.past.weights(t - new.t, self.degree))
+        phi = new.phi + change[self._phi]
+        if self.newton.bounds.active:
+            phi = self.newton.masses.restored(self.newton.bounds.moved(new.phi, change[self._y]), phi, 0.0)
+        return phi, np.concatenate([phi - old.phi, new.w + change[self._w]])
+
+    def memory(self) -> dict[str, Any]:
+        return {**super().memory(), "steps": self.past.steps, "factored_tau": self.factored and self.factored[1]}
+
+    def arrays(self) -> dict[str, Floats]:
+        gather, both = self.system.share.gather, self._w.stop
+        rows = [[gather(piece) for piece in (row[:both], row[both:]) if len(piece)] for row in self.past.rows]
+        fields = {"mode": self.mode, "factored_phi": self.factored and self.factored[0]}
+        whole = {name: gather(field) for name, field in fields.items() if field is not None}
+        return {"past": np.array([np.concatenate(row) for row in rows]), **whole}
+
+    def restore(self, memory: dict[str, Any], arrays: dict[str, Floats]) -> None:
+        super().restore(memory, arrays)
+        scatter, both = self.system.share.scatter, self.system.layout.size + self.system.layout.w_size
+        rows = [[scatter(piece) for piece in (row[:both], row[both:]) if len(piece)] for row in arrays["past"]]
+        self.past = Past(tuple(memory["steps"]), np.array([np.concatenate(row) for row in rows]))
+        self.mode = scatter(arrays["mode"]) if "mode" in arrays else None
+        if memory["factored_tau"] is not None:
+            self.factored = scatter(arrays["factored_phi"]), memory["factored_tau"]
+
+    def advance(self, level: Level, t_end: float) -> Level:
+        self.lowest, self.highest = self._range(level)
+        if not self.past.steps:
+            self.dt = self._first_step(level, t_end)
+        for _ in range(MOST_ATTEMPTS):
+            self.dt = min(self.dt, self.max_step, self._stable_step(self.order))
+            if self.dt < 8 * math.ulp(level.t):
+                break
+            left = t_end - level.t
+            # Two even steps are better than a long and a tiny one.
+            t = t_end if left <= min(1.05 * self.dt, self.max_step) else level.t + min(self.dt, left / 2)
+            if (new := self._attempt(level, t)) is not None:
+                return new
+            self.rejected += 1
+            self.calm = 0
+        raise SolverError(
+            f"The step collapsed to {self.dt:.2g} at t = {level.t:g}: no step meets tol = {self.tol:g} with a "
+            "finite energy that does not rise. Check that the sources are bounded, and that the potential is smooth "
+            "and bounded below. If it is not defined for all values, give its domain."
+        )
+
+    def _range(self, level: Level) -> tuple[float, float]:
+        in_bulk = level.measures[0].tolist()
+        return min(self.lowest, -in_bulk[MINUS_MIN]), max(self.highest, in_bulk[MAX])
+
+    def _scale(self) -> float:
+        """Return half the range of φ so far; for a uniform start, a small part of the potential's own."""
+        low, high = self.system.model.potential.span
+        return (self.highest - self.lowest) / 2 or 1e-6 * (high - low)
+
+    def _allowed(self, level: Level) -> tuple[float, float]:
+        """Return the error that a step may make, and that which its iteration may leave."""
+        noise = 4 * math.ulp(max(abs(self.lowest), abs(self.highest)))
+        allowed = LOCAL_ERROR * self.tol * self._scale()
+        return allowed + 20 * noise, NEWTON_SHARE * allowed + noise
+
+    def _first_step(self, level: Level, t_end: float) -> float:
+        system = self.system
+        (rate,) = system.share.largest(np.abs(system.rate(level)).max())
+        return min(self._allowed(level)[0] * 3 / max(rate, 1e-300), 1e-9 * self.longest, 1e-3 * (t_end - level.t))
+
+    def _stable_step(self, order: int) -> float:
+        """Return the step at which an instability grows right to `tol` in each of its e-foldings."""
+        z = min(0.5, (10 * (order + 1) * self.tol) ** (1 / order))
+        return min(z / self.growth if self.growth else math.inf, self.longest)
+
+    def _attempt(self, level: Level, t: float) -> Level | None:
+        """Return the level at `t`, or None after choosing a better step or order."""
+        system, past, dt, bounds = self.system, self.past, t - level.t, self.newton.bounds
+        order = self.order
+        known = min(order, len(past.steps))
+        sums = bdf_sums([dt, *past.steps[: order - 1]])
+        tau, weights = 1 / sums[-1], past.weights(dt, known)
+        phi, w, lead = level.phi, level.w, np.zeros(len(level.phi))
+        if known:
+            predicted = past.combined(weights)
+            phi, w = bounds.moved(phi, predicted[self._y if bounds.active else self._phi]), w + predicted[self._w]
+            lead = past.combined((weights * (1 - tau * sums[:known]))[: order - 1], self._phi)
+        loads, gain = None, 0.0
+        if system.forced:
+            loads = system.transport.sources(t)
+            gain = self.newton.masses.of(lead) + tau * self.newton.masses.supply(loads[0])
+        solved = self._correct(level, Step(tau, level.phi, lead, loads, gain), dt, phi, w)
+        if solved is None:
+            return None
+        phi, w = solved
+        change, dissipation = phi - level.phi, system.transport.dissipation
+        new = Level(t, dt, phi, change, np.concatenate([change, w]), 0.0, *system.energy.evaluate(phi))
+        if not math.isfinite(new.energy):
+            self.dt = dt / 4
+            return None
+        logits = [bounds.coordinate(phi) - bounds.coordinate(level.phi)] if bounds.active else []
+        past = past.extended(dt, np.concatenate([change, w - level.w, *logits]), HIGHEST_ORDER + 1)
+        errors = self._errors(past, level, new)
+        if errors[order] > 1:
+            self._plan(dt, {k: error for k, error in errors.items() if k <= order}, accepted=False)
+            return None
+        if not system.forced and system.energy.rose(level.energy, new.energy, self.rounding):
+            self.order, self.dt, self.waste = max(1, order // 2), dt / 2, math.inf
+            return None
+        new.dissipation = dissipation.rate(dissipation.conductances(phi, strict=True), w)
+        self.past, self.degree = past, order
+        self.unprobed += 1
+        self.calm += 1
+        self._plan(dt, errors, accepted=True)
+        return new
+
+    def _correct(self, level: Level, step: Step, dt: float, phi: Floats, w: Floats) -> tuple[Floats, Floats] | None:
+        system, newton = self.system, self.newton
+        for _ in range(3):
+            if self.jacobian is None and self.factored is not None:
+                self.jacobian = Linearization(system, *self.factored)
+                system.solves.counts["factorizations"] -= 1  # The unbroken run has counted it.
+            mismatch = step.tau / self.factored[1] if self.factored else 0.0
+            fresh = not 1 / MISMATCH < mismatch < MISMATCH or self.waste > system.solves.cost
+            if fresh:
+                self.jacobian = self.factored = None  # The old factor may be all the memory there is.
+                tau = min(self.longest, step.tau * (1.6 if mismatch > MISMATCH else 1))
+                self.jacobian, self.factored = Linearization(system, phi, tau), (phi, tau)
+                self.waste, self.contraction = 0.0, 0.3
+            assert self.jacobian is not None
+            if fresh or self.unprobed >= GROWTH_STEPS:
+                self.growth, self.mode = fastest_growth(system, newton.masses, self.jacobian, phi, self.mode)
+                self.unprobed = 0
+                if dt > 1.5 * self._stable_step(self.order):
+                    return None
+            outcome = newton.solve(
+                step, self.jacobian, phi, w, self._scale(), self._allowed(level)[1], self.contraction
+            )
+            if outcome.converged:
+                self.waste += max(0, outcome.iterations - 2)
+                self.contraction = min(outcome.contraction, 0.9)
+                return outcome.phi, outcome.w
+            self.waste = math.inf
+            if newton.bounds.active:
+                phi, w = outcome.phi, outcome.w
+            elif fresh:
+                break
+        self.dt = dt / 4
+        return None
+
+    def _errors(self, past: Past, level: Level, new: Level) -> dict[int, float]:
+        """Return the step's error over the allowed one, and what it would have been with the neighbouring orders."""
+        allowed = self._allowed(level)[0]
+        if len(past.steps) == 1:  # With no past, the error is less than the change.
+            return {1: self.system.share.largest(np.abs(new.change).max())[0] / (10 * allowed)}
+        orders = [k for k in range(self.order - 1, self.order + 2) if 1 <= k < len(past.steps)]
+        sizes = self.system.share.largest(*(np.abs(past.rows[k, self._phi]).max() for k in orders))
+        return {k: size * new.dt / sum(past.steps[: k + 1]) / allowed for k, size in zip(orders, sizes, strict=True)}
+
+    def _plan(self, dt: float, errors: dict[int, float], *, accepted: bool) -> None:
+        """Choose the order that allows the longest step, and that step."""
+
+        def reach(k: int) -> float:
+            gain = SAFETY * max(errors[k], 1e-30) ** (-1 / (k + 1))
+            return min(dt * gain, self._stable_step(k)) * (1.0 if k == self.order else 0.93)
+
+        order = max((k for k in errors if k <= self.order or self.calm > 1), key=reach)
+        most = MOST_GROWTH[order - 1] if accepted and self.calm > 1 else 1.0 if accepted else 0.8
+        self.dt = max(dt / 10, min(reach(order), most * dt))
+        if order != self.order:
+            self.order = order

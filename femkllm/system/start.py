@@ -1,0 +1,97 @@
+"""A level from φ alone: values inside the potentials' domains, and the chemical potentials that belong to them."""
+
+import logging
+
+import numpy as np
+
+from femkllm._support.errors import InputError, warn
+from femkllm._support.types import Floats, Sparse
+from femkllm.system.bounds import Bounds
+from femkllm.system.level import Level
+from femkllm.system.masses import Masses
+from femkllm.system.newton import LEAST_MOBILITY
+from femkllm.system.system import System
+
+TOUCHING = 1e-10  # of the potential's span: how near to an end a value may start
+MOST_ITERATIONS = 2000
+
+logger = logging.getLogger("femkllm")
+
+
+def admitted(system: System, phi: Floats) -> Floats:
+    """Return φ with the values that touch the ends of a potential's domain moved just inside, and its masses kept."""
+    moved = phi.copy()
+    for part in system.parts:
+        potential, u = part.density.potential, phi[part.where]
+        if potential.domain is None:
+            continue
+        (low, high), margin = potential.domain, TOUCHING * (potential.span[1] - potential.span[0])
+        below, above = system.share.largest(-u.min(initial=np.inf), u.max(initial=-np.inf))
+        if -below < low - margin or above > high + margin:
+            raise InputError(
+                f"The initial φ lies in [{-below:.12g}, {above:.12g}] in {part.name}, whose potential is defined only "
+                f"between {low:g} and {high:g}. Rescale the data, or clip them to that interval."
+            )
+        mark = np.zeros(system.size)
+        mark[part.where] = 1
+        moved = np.where(system.share.assembled(mark) > 0, np.clip(moved, low + margin, high - margin), moved)
+    if not system.world.largest(bool((moved != phi).any())):
+        return phi
+    logger.info("The initial φ touches the ends of its potential's domain, and was moved just inside.")
+    return Masses(system, Bounds(system)).restored(moved, phi, 0.0)
+
+
+def level_at_rest(system: System, t: float, phi: Floats) -> Level:
+    """Return the level that a run starts from."""
+    transport, dissipation = system.transport, system.transport.dissipation
+    gradient, measures = system.energy.evaluate(phi)
+    L = dissipation.typical
+    if dissipation.varies:
+        L = dissipation.matrix(dissipation.conductances(phi, strict=True, least=LEAST_MOBILITY))
+    w = _chemical_potentials(system, L, gradient + transport.sources(t)[1])
+    still = np.zeros_like(phi)
+    return Level(
+        t, 0.0, phi, still, np.concatenate([still, w]), max(0.0, system.share.inner(w, L @ w)), gradient, measures
+    )
+
+
+def _chemical_potentials(system: System, L: Sparse, gradient: Floats) -> Floats:
+    """Return the w of least dissipation wᵀLw with Bᵀw = ∇E, for a lumped B: the limit of a vanishing step.
+
+    The constraint fixes μ except at nodes with several unknowns, so conjugate gradients on those, in the
+    constraint's null space, converge in a few dozen iterations and spare a factorisation.
+    """
+    n, nodes, node_sums = system.size, system.transport.w_nodes, system.transport.node_sums
+
+    def assembled(integrals: Floats) -> Floats:
+        return system.share.assembled(np.concatenate([np.zeros(n), integrals]))[n:]
+
+    inner, shares = system.share.inner, system.transport.masses
+    compliance = 1 / np.maximum(assembled(L.diagonal()), 1e-150)
+    normal = compliance * assembled(shares)
+    stiffness = node_sums(normal * shares)
+
+    def projected(residual: Floats) -> Floats:
+        return compliance * assembled(residual) - normal * (node_sums(normal * residual) / stiffness)[nodes]
+
+    w = normal * (node_sums(np.concatenate([gradient, np.zeros(len(nodes) - n)])) / stiffness)[nodes]
+    if system.layout.w_size == system.layout.size:
+        return w
+    residual = -(L @ w)
+    direction = projected(residual)
+    size = inner(direction, residual)
+    # The second bound is the rounding error of the projection, below which the iteration would diverge.
+    enough = max(1e-14 * size, 1e-14 * inner(compliance * assembled(residual), residual))
+    for _ in range(MOST_ITERATIONS):
+        if size <= enough:
+            break
+        response = L @ direction
+        length = size / inner(direction, response)
+        w += length * direction
+        residual -= length * response
+        descent = projected(residual)
+        size, previous = inner(descent, residual), size
+        direction = descent + size / previous * direction
+    else:
+        warn("The chemical potentials on the wall at the start did not converge. Later times do not depend on them.")
+    return w
