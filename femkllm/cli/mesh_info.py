@@ -27,6 +27,7 @@ def facts(mesh: Mesh, warnings: list[str]) -> dict[str, Any]:
             name: {"facets": len(facets), "measure": topology.measures(points, facets).sum()}
             for name, facets in mesh.boundaries.items()
         },
+        "periodic": list(mesh._data.periodic),
         "repairs": list(mesh.repairs),
         "warnings": warnings,
     }
@@ -47,6 +48,8 @@ def report(info: dict[str, Any]) -> str:
         ("quality", spread(info["quality"]) + " (1 is regular, 0 is flat)"),
         ("pieces", f"{info['pieces']}, and {info['boundary_pieces']} of the boundary"),
     ]
+    if info["periodic"]:
+        rows.append(("periodic", f"{', '.join(info['periodic'])} (as the file declares)"))
     names = [
         f"{name!r}: {part['facets']:,} facets, {boundary} {part['measure']:.6g}"
         for name, part in info["boundaries"].items()

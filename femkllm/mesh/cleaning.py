@@ -8,10 +8,11 @@ import numpy as np
 from femkllm._support.checks import position
 from femkllm._support.errors import MeshError
 from femkllm._support.types import Floats, Ints
-from femkllm.mesh import defects, topology
+from femkllm.mesh import defects, sides, topology
 from femkllm.mesh.curved import Spheres
+from femkllm.mesh.groups import named_boundaries
 from femkllm.mesh.raw import Block, RawMesh
-from femkllm.mesh.splitting import split_cells, split_faces
+from femkllm.mesh.splitting import split_cells
 
 # A surface this close to a plane, relative to its size, is flat: text formats round to six digits or so.
 PLANAR = 2e-5
@@ -29,16 +30,22 @@ class CleanMesh:
     repairs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     spheres: Spheres = ()
+    periodic: tuple[str, ...] = ()  # the directions that its file declares
 
 
 def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
     """Return the mesh of simplices that `raw` stands for, or raise `MeshError`."""
-    repairs: list[str] = []
-    bulk = _bulk_blocks(raw)
-    points = _coordinates(raw.points, bulk, repairs)
-    points, cells = _simplices(points, bulk, repairs)
-    defects.refuse_degenerate(points, cells)
-    boundary = defects.find_boundary(points, cells)
+    bulk, repairs = _bulk_blocks(raw), list(raw.notes)
+    given = _coordinates(raw.points, bulk, repairs)
+    points, cells, boundary, changes = _triangulated(given, bulk)
+    if any(block.dim == 3 and block.shape != "tetra" for block in bulk):
+        used, facets = topology.renumber(boundary.facets)
+        # Our own splitting must not keep opposite sides from being glued.
+        if (order := sides.periodic_ranks(points[used], facets)) is not None:
+            ranks = np.arange(len(given)) + order.max() + 1
+            ranks[used] = order
+            points, cells, boundary, changes = _triangulated(given, bulk, ranks)
+    repairs += changes
 
     twins = defects.coincident_nodes(points, boundary)
     twins = twins[twins.max(axis=1) < len(raw.points)]
@@ -49,7 +56,7 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
         welded.repairs.insert(0, f"welded {np.sum(target != np.arange(len(target)))} coincident nodes")
         return welded
     defects.refuse_hanging(points, boundary)
-    warnings = []
+    warnings = list(raw.warnings)
     if len(twins):
         warnings.append(
             f"{len(twins)} pairs of boundary nodes are coincident, the first at {position(points[twins[0, 0]])}. "
@@ -62,6 +69,7 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
             "the other, or fuse them, and mesh again (in gmsh: BooleanDifference or BooleanUnion)."
         )
 
+    boundaries = named_boundaries(raw, cells, boundary.facets, repairs)
     used, cells = topology.renumber(cells)
     if len(used) < len(points):
         repairs.append(f"dropped {len(points) - len(used)} unused nodes")
@@ -69,13 +77,12 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
         points=points[used],
         cells=cells,
         boundary_facets=np.searchsorted(used, boundary.facets),
-        boundaries={
-            name: np.searchsorted(used, facets) for name, facets in _boundaries(raw, boundary.facets, repairs).items()
-        },
+        boundaries={name: np.searchsorted(used, facets) for name, facets in boundaries.items()},
         original_nodes=np.where(used < len(raw.points), used, -1),
         repairs=repairs,
         warnings=warnings,
         spheres=raw.spheres,
+        periodic=sides.declared_directions(points, used, raw.periodic),
     )
 
 
@@ -84,7 +91,7 @@ def _bulk_blocks(raw: RawMesh) -> list[Block]:
     blocks = [block for block in raw.blocks if len(block.corners)]
     if raw.points.ndim == 0 or not len(raw.points):
         raise MeshError("there are no nodes. Mesh the geometry, and save it again.")
-    dim = max((block.dim for block in blocks), default=0)
+    dim = raw.dim
     if dim < 2:
         raise MeshError(
             f"there are no bulk cells{', only lines' if dim else ''}. Once a model has physical groups, gmsh saves "
@@ -97,7 +104,7 @@ def _bulk_blocks(raw: RawMesh) -> list[Block]:
         if outside.size:
             raise MeshError(
                 f"a cell has the node {outside[0]}, but the nodes are 0 to {len(raw.points) - 1}. "
-                "Node numbers start at 0; in a file, this means that it is cut short or damaged."
+                "Node numbers start at 0; a file that has this must be exported again."
             )
     index = np.int32 if len(raw.points) < 2**30 else np.int64
     return [replace(block, corners=block.corners.astype(index)) for block in bulk]
@@ -141,7 +148,8 @@ def _plane_axes(points: Floats) -> Floats:
     if thickness > PLANAR * extents.max():
         raise MeshError(
             f"there is only a curved surface (it leaves its plane by {thickness / extents.max():.2g} of its size), "
-            "with no volume cells. Mesh the volume inside it; in gmsh, add a Physical Volume and mesh in 3D."
+            "with no volume cells. Mesh the volume inside it; in gmsh, add a Physical Volume and mesh in 3D. If it "
+            "was meshed, its cells are missing from this file: save it as .msh."
         )
     x, y = np.delete(np.eye(3) - np.outer(normal, normal), np.abs(normal).argmax(), axis=0)
     x /= np.linalg.norm(x)
@@ -149,14 +157,16 @@ def _plane_axes(points: Floats) -> Floats:
     return np.array([x, y / np.linalg.norm(y)])
 
 
-def _simplices(points: Floats, bulk: list[Block], repairs: list[str]) -> tuple[Floats, Ints]:
-    """Return the points, with any new ones at the end, and each simplex once."""
+def _triangulated(
+    points: Floats, bulk: list[Block], ranks: Ints | None = None
+) -> tuple[Floats, Ints, defects.Boundary, list[str]]:
+    """Return the points, with any new ones at the end, each simplex once, their boundary, and what was changed."""
     given, parts = len(points), []
     changes: Counter[str] = Counter()
     for block in bulk:
         # Cells that are listed twice might be split in two ways, so their copies go first.
         once = block.corners if block.corners.shape[1] == block.dim + 1 else _unique(block.corners, changes)
-        points, simplices = split_cells(points, replace(block, corners=once))
+        points, simplices = split_cells(points, replace(block, corners=once), ranks)
         parts.append(simplices)
         if block.higher_order:
             changes["reduced {} higher-order cells to their corners"] += len(once)
@@ -164,8 +174,10 @@ def _simplices(points: Floats, bulk: list[Block], repairs: list[str]) -> tuple[F
             changes[f"split {{}} {block.shape} cells"] += len(once)
     changes["added {} nodes at the centres of distorted cells"] += len(points) - given
     cells = _unique(np.concatenate(parts), changes)
-    repairs += [change.format(count) for change, count in changes.items() if count]
-    return points, cells
+    del parts, simplices
+    defects.refuse_degenerate(points, cells)
+    repairs = [change.format(count) for change, count in changes.items() if count]
+    return points, cells, defects.find_boundary(points, cells), repairs
 
 
 def _unique(cells: Ints, changes: Counter[str]) -> Ints:
@@ -178,24 +190,5 @@ def _renumbered(raw: RawMesh, target: Ints) -> RawMesh:
     def moved(blocks: list[Block]) -> list[Block]:
         return [replace(block, corners=target.take(block.corners, mode="clip")) for block in blocks]
 
-    return RawMesh(raw.points, moved(raw.blocks), {name: moved(blocks) for name, blocks in raw.groups.items()})
-
-
-def _boundaries(raw: RawMesh, boundary: Ints, repairs: list[str]) -> dict[str, Ints]:
-    """Return the boundary facets of each group that has any. A group of vertices has the facets that it covers."""
-    dim = boundary.shape[1]
-    boundaries = {}
-    for name, blocks in raw.groups.items():
-        facets = [split_faces(block.corners) for block in blocks if block.dim == dim - 1]
-        vertices = [block.corners.ravel() for block in blocks if block.dim == 0]
-        if facets:
-            chosen = topology.contained(boundary, np.concatenate(facets).astype(np.int64).clip(0, 2**31))
-        elif vertices:
-            chosen = np.asarray(np.isin(boundary, np.concatenate(vertices)).all(axis=1))
-        else:
-            continue
-        if chosen.any():
-            boundaries[name] = boundary[chosen]
-        elif facets:
-            repairs.append(f"left out the group {name!r}, which is not on the boundary")
-    return boundaries
+    groups = {name: moved(blocks) for name, blocks in raw.groups.items()}
+    return replace(raw, blocks=moved(raw.blocks), groups=groups, periodic=[target[pairs] for pairs in raw.periodic])

@@ -1,8 +1,7 @@
 """Conversions from and to arrays, meshio and scikit-fem."""
 
-from collections.abc import Iterator
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +12,7 @@ from femkllm._support.types import Ints
 from femkllm.mesh import topology
 from femkllm.mesh.cleaning import CleanMesh
 from femkllm.mesh.raw import Block, RawMesh
+from femkllm.mesh.tags import FLAG_PREFIX, add_cell_data
 
 # What the rows of `cells` are, by the number of coordinates and of nodes.
 ARRAY_SHAPES = {
@@ -26,10 +26,6 @@ ARRAY_SHAPES = {
     (3, 8): "hexahedron",
     (3, 10): "tetra10",
 }
-# Formats without names for sets of cells store each boundary as cell data of 0 and 1, under this prefix.
-FLAG_PREFIX = "boundary:"
-# The cell data in which meshio's readers put the number of each cell's group, best first.
-TAG_KEYS = ("gmsh:physical", "cell_tags", "netgen:index", "medit:ref", "nastran:ref", "su2:tag", "CellEntityIds")
 
 
 def from_arrays(points: ArrayLike, cells: ArrayLike) -> RawMesh:
@@ -55,44 +51,23 @@ def from_meshio(mesh: Any) -> RawMesh:
 
     checks.instance("mesh", mesh, meshio.Mesh, "meshio.read('part.vtu')")
     raw = RawMesh(np.asarray(mesh.points), [Block.of(cells.type, cells.data) for cells in mesh.cells])
-    add_groups(raw, mesh, max((block.dim for block in raw.blocks if len(block.corners)), default=0) - 1)
-    for name, nodes in mesh.point_sets.items():
-        raw.add_to_group(str(name).strip(), Block("vertex", np.reshape(nodes, (-1, 1))))
-    return raw
-
-
-def add_groups(raw: RawMesh, mesh: Any, dim: int) -> None:
-    """Add the groups of a meshio mesh's cells of the dimension `dim`."""
-    for k, cells in enumerate(mesh.cells):
-        block = Block.of(cells.type, cells.data)
-        if block.dim == dim:
-            for name, members in _groups_in_block(mesh, k, dim):
-                if len(corners := block.corners[members]):
-                    raw.add_to_group(name, Block(block.shape, corners))
-
-
-def _groups_in_block(mesh: Any, k: int, dim: int) -> Iterator[tuple[str, Any]]:
-    """Yield the name and the members of every group, in each of the ways that meshio has of storing one."""
-    size = len(mesh.cells[k])
     for name, members in mesh.cell_sets.items():
-        if not name.startswith("gmsh:") and k < len(members) and members[k] is not None:
-            yield name.strip(), np.asarray(members[k], dtype=int)
-
-    data = {key: np.ravel(blocks[k]) for key, blocks in mesh.cell_data.items() if np.size(blocks[k]) == size}
-    for key in [key for key in data if key.startswith(FLAG_PREFIX)]:
-        yield unquote(key.removeprefix(FLAG_PREFIX)), data.pop(key) != 0
-
-    others = [key for key, tags in data.items() if tags.dtype.kind in "iu" and key != "gmsh:geometrical"]
-    key = next((key for key in (*TAG_KEYS, *others) if key in data), None)
-    if key is None:
-        return
+        if not name.startswith("gmsh:"):
+            raw.groups[name.strip()] = [
+                Block(block.shape, block.corners[np.asarray(chosen, dtype=int)])
+                for block, chosen in zip(raw.blocks, members, strict=False)
+                if chosen is not None
+            ]
     names = dict(getattr(mesh, "cell_tags", {}))  # MED's families, each in several groups
     for name, value in mesh.field_data.items():
-        if np.shape(value) == (2,) and value[1] == dim:
+        if np.shape(value) == (2,) and value[1] == raw.dim - 1:
             names[int(value[0])] = [name]
-    for tag in np.unique(data[key]).astype(int):
-        for name in names.get(tag, [str(tag)] if tag > 0 else []):
-            yield name.strip(" \0"), data[key] == tag
+    add_cell_data(raw, raw.blocks, mesh.cell_data, raw.dim - 1, names)
+    for name, nodes in mesh.point_sets.items():
+        raw.add_to_group(str(name).strip(), Block("vertex", np.reshape(nodes, (-1, 1))))
+    links = getattr(mesh, "gmsh_periodic", None) or []
+    raw.periodic = [np.asarray(pairs, dtype=int).reshape(-1, 2) for dim, *_, pairs in links if dim == raw.dim - 1]
+    return raw
 
 
 def named_facets(mesh: CleanMesh) -> tuple[Ints, dict[str, Any]]:
@@ -130,6 +105,8 @@ def from_skfem(mesh: Any) -> RawMesh:
     raw.blocks = [Block(block.shape, block.corners, mesh.p.shape[1] > mesh.nvertices) for block in raw.blocks]
     for name, facets in (mesh.boundaries or {}).items():
         raw.add_to_group(name, Block.of_corners(mesh.facets.T[np.asarray(facets)]))
+    for name, members in (mesh.subdomains or {}).items():
+        raw.add_to_group(name, Block(raw.blocks[0].shape, cells[members]))
     return raw
 
 

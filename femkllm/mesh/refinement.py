@@ -41,7 +41,7 @@ def refine(mesh: CleanMesh) -> CleanMesh:
     if mesh.spheres:
         ends, on_boundary = np.column_stack(np.divmod(edges, size)), np.isin(edges, edge_keys(mesh.boundary_facets))
         points = snap_midpoints(mesh.spheres, points, cells, ends, on_boundary)
-    return CleanMesh(points, cells, facets, boundaries, spheres=mesh.spheres)
+    return CleanMesh(points, cells, facets, boundaries, spheres=mesh.spheres, periodic=mesh.periodic)
 
 
 def _inner(points: Floats, nodes: Ints) -> Ints:

@@ -18,20 +18,23 @@ FACES: dict[str, list[tuple[int, ...]]] = {
 SLIVER = 1e-3
 
 
-def split_cells(points: Floats, block: Block) -> tuple[Floats, Ints]:
-    """Return the points, with any new ones at the end, and the simplices of a block of bulk cells."""
+def split_cells(points: Floats, block: Block, ranks: Ints | None = None) -> tuple[Floats, Ints]:
+    """Return the points, with any new ones at the end, and the simplices of a block of bulk cells.
+
+    Solids are split from their lowest nodes: by `ranks` if given, or else by number.
+    """
     if block.corners.shape[1] == block.dim + 1:
         return points, block.corners
     if block.dim == 2:
         return points, _split_polygons(points, block.corners)
-    return _split_solids(points, block)
+    return _split_solids(points, block, block.corners if ranks is None else ranks[block.corners])
 
 
-def split_faces(faces: Ints) -> Ints:
+def _split_faces(faces: Ints, ranks: Ints) -> Ints:
     """Split faces of solids from their lowest node: a rule on which the cells on both sides agree."""
     if faces.shape[1] <= 3:
         return faces
-    return _fans(faces, faces.argmin(axis=1)).reshape(-1, 3)
+    return _fans(faces, ranks.argmin(axis=1)).reshape(-1, 3)
 
 
 def _fans(polygons: Ints, apex: Ints) -> Ints:
@@ -64,16 +67,16 @@ def _split_polygons(points: Floats, polygons: Ints) -> Ints:
     return triangles[_distinct(triangles)]
 
 
-def _split_solids(points: Floats, block: Block) -> tuple[Floats, Ints]:
+def _split_solids(points: Floats, block: Block, ranks: Ints) -> tuple[Floats, Ints]:
     """Join each solid's lowest node to the faces that do not hold it; if that gives slivers, its centre to all."""
     solids = block.corners
-    faces = [solids[:, face] for face in FACES[block.shape]]
-    triangles = np.concatenate([split_faces(face).reshape(len(solids), -1, 3) for face in faces], axis=1)
+    faces = [_split_faces(solids[:, face], ranks[:, face]) for face in FACES[block.shape]]
+    triangles = np.concatenate([face.reshape(len(solids), -1, 3) for face in faces], axis=1)
 
     def cones(apex: Ints) -> Ints:
         return np.dstack([triangles, np.broadcast_to(apex[:, None], triangles.shape[:2])])
 
-    apex = solids.min(axis=1)
+    apex = solids[np.arange(len(solids)), ranks.argmin(axis=1)]
     pieces = cones(apex)
     distorted = _worst_share(points, pieces, _distinct(pieces)) < SLIVER
     if distorted.any():

@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 
 from femkllm._support import checks
-from femkllm._support.errors import MeshError
+from femkllm._support.errors import MeshError, warn
 from femkllm._support.types import Bools, Ints
 from femkllm.mesh import Mesh, topology
-
-AXES = ("x", "y", "z")
-MATCH = 1e-4  # nodes match to this share of the smallest facet on their side
+from femkllm.mesh.sides import AXES, OTHER, Mismatch, Sides, facing
 
 
 def check_directions(periodic: Any, dim: int) -> tuple[str, ...]:
@@ -20,40 +18,35 @@ def check_directions(periodic: Any, dim: int) -> tuple[str, ...]:
 
 def glue(mesh: Mesh, directions: tuple[str, ...]) -> tuple[Ints, Bools]:
     """Return the lowest node that each node is glued to, and which boundary facets are glued."""
-    glued = np.zeros(len(mesh.boundary_facets), dtype=bool)
+    _warn_of_unused(mesh._data.periodic, directions)
     if not directions:
-        return np.arange(len(mesh.points)), glued
-    pairs = []
-    for name in directions:
-        along = mesh.points[:, AXES.index(name)]
-        low, high = (
-            (np.abs(along - end) <= 1e-8 * np.ptp(along))[mesh.boundary_facets].all(axis=1)
-            for end in (along.min(), along.max())
-        )
-        pairs.append(_match(mesh, name, mesh.boundary_facets[low], mesh.boundary_facets[high]))
-        glued |= low | high
-    return topology.lowest_linked(len(mesh.points), np.concatenate(pairs)), glued
+        return np.arange(len(mesh.points)), np.zeros(len(mesh.boundary_facets), dtype=bool)
+    matches = [_match(mesh, name) for name in directions]
+    lowest = topology.lowest_linked(len(mesh.points), np.concatenate([sides.pairs for sides in matches]))
+    return lowest, np.asarray(np.any([sides.facets for sides in matches], axis=0))
 
 
-def _match(mesh: Mesh, name: str, low: Ints, high: Ints) -> Ints:
-    """Return the pairs of nodes that face each other across the direction `name`."""
-    from scipy.spatial import KDTree
-
-    def mismatch(cause: str) -> MeshError:
-        return MeshError(
+def _match(mesh: Mesh, name: str) -> Sides:
+    try:
+        sides = facing(mesh.points, mesh.boundary_facets, AXES.index(name))
+        if not sides.same_facets:
+            raise Mismatch("they have the same nodes, but not the same facets")
+    except Mismatch as cause:
+        raise MeshError(
             f"The mesh cannot be periodic in {name}, as its opposite sides do not match: {cause}. Mesh both "
             "sides alike (in gmsh: Periodic Curve or Periodic Surface), or use Mesh.rectangle or Mesh.box."
-        )
+        ) from None
+    return sides
 
-    if not len(low) or not len(high):
-        raise mismatch(f"it has no flat side at its {'largest' if len(low) else 'smallest'} {name}")
-    low_nodes, (high_nodes, high_facets) = np.unique(low), topology.renumber(high)
-    if len(low_nodes) != len(high_nodes):
-        raise mismatch(f"one has {len(low_nodes)} nodes and the other {len(high_nodes)}")
-    across = np.delete(mesh.points, AXES.index(name), axis=1)
-    distance, nearest = KDTree(across[low_nodes]).query(across[high_nodes])
-    if distance.max() > MATCH * topology.diameters(mesh.points, low).min():
-        raise mismatch(f"no node faces the one at {checks.position(mesh.points[high_nodes[distance.argmax()]])}")
-    if len(low) != len(high) or not topology.contained(low_nodes[nearest][high_facets], low).all():
-        raise mismatch("they have the same nodes, but not the same facets")
-    return np.column_stack([low_nodes[nearest], high_nodes])
+
+def _warn_of_unused(declared: tuple[str, ...], directions: tuple[str, ...]) -> None:
+    if unused := [name for name in declared if name not in (*directions, OTHER)]:
+        warn(
+            f"The mesh's file declares it periodic in {' and '.join(unused)}, but the run does not use that, so "
+            f"those sides are boundaries. To glue them, give periodic = {sorted([*directions, *unused])}."
+        )
+    if OTHER in declared:
+        warn(
+            "The mesh's file declares a periodicity that is no shift from one side to the opposite one along an "
+            "axis, such as a rotation. The run cannot use it, so those sides are not glued: mesh the whole domain."
+        )

@@ -281,7 +281,7 @@ def test_what_gmsh_itself_writes(tmp_path, gmsh_installed):
             "more than the file can hold",
         ),
         ("alone.ele", "1 3 0\n1 1 2 3\n", "alone.node, is missing"),
-        ("moved.inp", "*Instance, name=a\n1., 0., 0.\n", "flat input file"),
+        ("generated.inp", "*Ngen\n1, 5\n", "only Abaqus can do"),
         ("loop.inp", "*Include, input=loop.inp\n", "includes itself"),
     ],
 )

@@ -1,36 +1,66 @@
 """Mesh files: telling a file's format, and handing it to the reader or writer of that."""
 
 import gzip
+import re
 import tempfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path
+from xml.etree.ElementTree import ParseError
 
 from femkllm._support.errors import MeshError
 from femkllm._support.files import atomically
+from femkllm._support.text import decode
 from femkllm.mesh import exchange
 from femkllm.mesh.cleaning import CleanMesh
-from femkllm.mesh.formats import through_meshio
+from femkllm.mesh.formats import foreign, through_meshio
 from femkllm.mesh.formats.abaqus import read_inp
 from femkllm.mesh.formats.exodus import read_exodus
 from femkllm.mesh.formats.gmsh import read_gmsh
 from femkllm.mesh.formats.gmsh_writer import write_gmsh
-from femkllm.mesh.formats.tables import read_medit, read_off, read_triangle
+from femkllm.mesh.formats.med import read_med
+from femkllm.mesh.formats.nastran import read_nastran
+from femkllm.mesh.formats.numbers import damaged
+from femkllm.mesh.formats.su2 import read_su2
+from femkllm.mesh.formats.tables import read_freefem, read_medit, read_off, read_triangle
+from femkllm.mesh.formats.unv import read_unv
 from femkllm.mesh.formats.xdmf import read_xdmf
 from femkllm.mesh.raw import RawMesh
 
+
+def _read_msh(path: Path) -> RawMesh:
+    """gmsh, FreeFEM and Fluent all use this suffix."""
+    with path.open("rb") as file:
+        head = decode(file.read(100_000)).lstrip()
+    if "$MeshFormat" in head:
+        return read_gmsh(path)
+    if re.match(r"(\d+[ \t]+){2}\d+[ \t]*\n", head):
+        return read_freefem(path)
+    if head.startswith("("):
+        foreign.refuse_foreign(".msh", path.read_bytes())
+        try:
+            return through_meshio.read_with("ansys", path)
+        except Exception as error:
+            raise foreign.refusal(foreign.FLUENT) from error
+    raise MeshError(
+        "this is no mesh of gmsh, as it has no $MeshFormat, nor one of FreeFEM. Save it in a format such as .vtu."
+    )
+
+
 READERS: dict[str, Callable[[Path], RawMesh]] = {
-    ".msh": read_gmsh,
+    ".msh": _read_msh,
     ".vtk": through_meshio.read_vtk,
     ".vtu": through_meshio.read_vtu,
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), read_exodus),
-    ".med": through_meshio.read_med,
+    ".med": read_med,
+    ".unv": read_unv,
     ".mesh": read_medit,
     ".meshb": through_meshio.read_binary_medit,
     ".inp": read_inp,
-    **dict.fromkeys((".bdf", ".nas", ".fem"), through_meshio.read_nastran),
+    **dict.fromkeys((".bdf", ".nas", ".fem"), read_nastran),
     ".vol": through_meshio.read_netgen,
-    ".su2": through_meshio.read_su2,
+    ".su2": read_su2,
     ".xml": through_meshio.read_dolfin,
     **dict.fromkeys((".ele", ".node"), read_triangle),
     ".stl": through_meshio.read_stl,
@@ -55,22 +85,26 @@ def read_file(path: Path) -> RawMesh:
     try:
         if suffix == ".gz":
             return _read_gzipped(path)
-        reader = read_gmsh if b"$MeshFormat" in head else READERS.get(suffix)
-        if reader is None:
-            hint = (
-                "This is a geometry: mesh it first, as with `gmsh -2`. " if suffix in (".geo", ".step", ".stp") else ""
-            )
+        if re.search(rb"\$MeshFormat|\A\s*\$NOD\s", head):
+            return read_gmsh(path)
+        foreign.refuse_foreign(suffix, head)
+        if suffix not in READERS:
             raise MeshError(
-                f"the format of the suffix {suffix!r} is unknown. {hint}The known ones are {' '.join(READERS)}; "
+                f"the format of the suffix {suffix!r} is unknown. The known ones are {' '.join(READERS)}; "
                 "any other that meshio reads can come in through Mesh.from_meshio."
             )
-        return reader(path)
+        return READERS[suffix](path)
     except MeshError:
         raise
-    except Exception as error:  # On a damaged file, the readers let through whatever went wrong.
+    except (EOFError, gzip.BadGzipFile, zlib.error, ParseError) as error:
+        raise damaged(
+            f"it is not valid {'XML' if isinstance(error, ParseError) else 'packed data'} ({error})"
+        ) from error
+    except Exception as error:  # Whatever a reader lets through, the file may be valid and only not understood.
         cause = "its header claims more than memory can hold" if isinstance(error, MemoryError) else f"{error!r:.150}"
         raise MeshError(
-            f"the file is cut short, damaged, or not in the {suffix} format ({cause}). Copy or export it again."
+            f"it cannot be read as a {suffix} file ({cause}). It may be incomplete, or a variant of the format that "
+            "femkllm does not know. Export it again, or as .msh or .vtu."
         ) from error
 
 
@@ -92,7 +126,8 @@ def write_file(path: Path, mesh: CleanMesh) -> None:
     writers: dict[str, Callable[[Path], None]] = {
         ".msh": lambda file: write_gmsh(file, mesh),
         ".vtu": lambda file: meshio.vtu.write(file, exchange.to_meshio(mesh, flags=True)),
-        ".vtk": lambda file: meshio.vtk.write(file, exchange.to_meshio(mesh, flags=True)),
+        # In version 5.1, meshio gives its arrays type names that VTK does not know.
+        ".vtk": lambda file: meshio.vtk.write(file, exchange.to_meshio(mesh, flags=True), fmt_version="4.2"),
         # With the numbers inline there is no companion file to lose.
         ".xdmf": lambda file: meshio.xdmf.write(file, exchange.to_meshio(mesh, flags=True), data_format="XML"),
     }

@@ -11,8 +11,12 @@ from femkllm._support.text import decode
 from femkllm._support.types import Floats, Ints
 from femkllm.mesh.raw import RawMesh
 
+FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
+LAST = -7.654321e-287
+
 
 def damaged(cause: str) -> MeshError:
+    """Return the error for a file that contradicts itself or its format. One that is merely not understood is not."""
     return MeshError(f"the file is cut short or damaged: {cause}. Copy or export it again.")
 
 
@@ -35,6 +39,38 @@ def whole(values: Any, what: str) -> Ints:
     return values.astype(np.int64)
 
 
+def table(what: str, lines: list[str], count: int, columns: int) -> Floats:
+    """Return the first `columns` numbers of each of the `count` lines that a header announced."""
+    if not 0 <= count <= len(lines):
+        raise damaged(f"its header claims {count:,} {what}, but only {len(lines):,} lines follow")
+    if not count:
+        return np.zeros((0, columns))
+    try:
+        return np.loadtxt(lines[:count], usecols=range(columns), ndmin=2)
+    except ValueError as error:
+        raise damaged(f"the table of {what} is incomplete ({error})") from None
+
+
+def edge_ends(points: Floats, nodes: Ints) -> Ints:
+    """Return the ends of edges. Programs disagree on where a middle node is listed, so the farthest two are taken."""
+    if nodes.shape[1] != 3:
+        return nodes[:, :2]
+    pairs = nodes[:, [(0, 2), (0, 1), (1, 2)]]
+    lengths = np.abs(points[pairs[..., 0]] - points[pairs[..., 1]]).clip(0, 1e70)
+    return pairs[np.arange(len(nodes)), np.linalg.norm(lengths, axis=2).argmax(axis=1)]
+
+
+def _parsed(what: str, text: bytes) -> Floats:
+    # Before 2.3, NumPy stops at bad text with only a warning. Then a last number of our own does not arrive.
+    try:
+        values = np.fromstring(text.translate(FORTRAN_EXPONENTS) + b" %r" % LAST, sep=" ")
+    except (ValueError, DeprecationWarning):
+        values = np.zeros(0)
+    if not len(values) or values[-1] != LAST:
+        raise damaged(f"{what} has text where a number belongs")
+    return values[:-1]
+
+
 class Numbers:
     """The numbers of one part of a file, taken in turn. Nothing is allocated on a header's word alone."""
 
@@ -43,10 +79,7 @@ class Numbers:
         self.what, self._byte_order, self._position = what, byte_order, 0
         self._data: Any = data
         if byte_order is None:
-            try:
-                self._data = np.fromstring(data, sep=" ") if data.strip() else np.zeros(0)
-            except ValueError:
-                raise damaged(f"{what} has text where a number belongs") from None
+            self._data = _parsed(what, data if isinstance(data, bytes) else data.encode())
 
     def _take(self, count: int, kind: Any) -> Any:
         kind = np.dtype(kind)
@@ -67,13 +100,13 @@ class Numbers:
     def count(self, kind: str = "i4") -> int:
         return int(self.ints(1, kind)[0])
 
-    def labelled_points(self, count: int) -> tuple[Ints, Floats]:
-        """Take `count` rows of a label and three coordinates."""
+    def labelled_points(self, count: int, spare: int = 0) -> tuple[Ints, Floats]:
+        """Take `count` rows of a label, three coordinates, and `spare` more numbers."""
         if self._byte_order:
-            rows = self._take(count, [("label", "i4"), ("point", "f8", 3)])
-            return rows["label"].astype(np.int64), rows["point"].astype(float)
-        rows = self.floats(4 * count).reshape(count, 4)
-        return whole(rows[:, 0], self.what), rows[:, 1:]
+            rows = self._take(count, [("label", "i4"), ("point", "f8", 3 + spare)])
+            return rows["label"].astype(np.int64), rows["point"][:, :3].astype(float)
+        rows = self.floats((4 + spare) * count).reshape(count, 4 + spare)
+        return whole(rows[:, 0], self.what), rows[:, 1:4]
 
     def remaining_ints(self) -> Ints:
         return self.ints((len(self._data) - self._position) // (4 if self._byte_order else 1))

@@ -10,18 +10,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
 
 from femkllm._support.errors import MeshError
 from femkllm.mesh import exchange
-from femkllm.mesh.formats.numbers import damaged, read_text, refuse_if_cut
-from femkllm.mesh.raw import RawMesh
+from femkllm.mesh.formats.numbers import Numbers, damaged, read_text, refuse_if_cut
+from femkllm.mesh.formats.tables import is_like_medit_cells
+from femkllm.mesh.raw import Block, RawMesh, is_known, unknown_type
+from femkllm.mesh.tags import add_tagged
 
 logger = logging.getLogger("femkllm")
 _redirection = threading.Lock()
 
+NETGEN_PERIODIC = "2"  # Other identifications only tie close surfaces together.
 VTK_INTEGERS = {b"char": b"int8", b"short": b"int16", b"int": b"int32", b"long": b"int64"}
 VTK_INTEGERS |= {b"unsigned_" + name: b"u" + sized for name, sized in VTK_INTEGERS.items()} | {b"vtkIdType": b"int32"}
 
@@ -32,6 +36,8 @@ def quietly() -> Iterator[None]:
     printed = io.StringIO()
     with _redirection, redirect_stdout(printed), redirect_stderr(printed), warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        # Before 2.3, this is all that NumPy says when it stops at bad text.
+        warnings.filterwarnings("error", "string or file could not be read to its end")
         # meshio reads these cells, and then fails to look up their dimension.
         dimensions = meshio._mesh.topological_dimension
         missing = {name: 3 for name in ("wedge15", "pyramid13") if name not in dimensions}
@@ -44,6 +50,9 @@ def quietly() -> Iterator[None]:
     text = " ".join(printed.getvalue().split())
     if "cannot handle" in text:
         raise MeshError(f"some cells are of a type that is not supported ({text}). Export triangles or tetrahedra.")
+    for skipped in re.findall(r"doesn't know Gmf(\w+) type", text):
+        if is_like_medit_cells(skipped):
+            raise unknown_type(skipped)
     if text:
         logger.debug("meshio: %s", text)
 
@@ -98,27 +107,37 @@ def _cell_count(mesh: Any) -> int:
 
 def read_with(format_name: str, path: Path) -> RawMesh:
     with _BinaryFile(io.FileIO(path)) as file:
-        if format_name == "gmsh":
-            with quietly():
-                return exchange.from_meshio(meshio.gmsh.main.read_buffer(file))
         return exchange.from_meshio(_read(format_name, _Text(read_text(path)) if format_name == "avsucd" else file))
 
 
 def read_vtk(path: Path) -> RawMesh:
-    # meshio trips over the notes that VTK adds to binary arrays.
-    data = re.sub(rb"\nMETADATA\r?\n(?:[^\r\n]+\r?\n)*?\r?\n", b"\n", path.read_bytes())
+    # meshio trips over the notes that VTK adds to binary arrays, and needs a line end after the last.
+    data = re.sub(rb"\nMETADATA\r?\n(?:[^\r\n]+\r?\n)*?\r?\n", b"\n", path.read_bytes() + b"\n")
     if b"Version 5" in data[:40]:  # Here meshio takes an int for eight bytes, and knows no other short name.
         header = rb"(\n(?:SCALARS \S+|[!-~]+ \d+ \d+) )(%b)\b" % b"|".join(VTK_INTEGERS)
         data = re.sub(header, lambda match: match[1] + b"vtktype" + VTK_INTEGERS[match[2]], data)
     if re.search(rb"DATASET\s+POLYDATA", data[:1000]):
         data = _polygons_as_grid(data)
+    if claimed := re.search(rb"\nCELL_TYPES\s+(\d+)[ \t\r]*\n", data):
+        _refuse_unknown_vtk_cells(data, int(claimed[1]), claimed.end())
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mesh.vtk").write_bytes(data)
         with _BinaryFile(io.FileIO(Path(folder, "mesh.vtk"))) as file, quietly():
             mesh = meshio.vtk._main.read_buffer(file)
-    if claimed := re.search(rb"\nCELL_TYPES\s+(\d+)", data):
+    if claimed:
         _expect("cells", int(claimed[1]), _cell_count(mesh))
     return exchange.from_meshio(mesh)
+
+
+def _refuse_unknown_vtk_cells(data: bytes, count: int, start: int) -> None:
+    """Name a type that meshio would fail on without a word."""
+    if re.search(rb"\nBINARY", data[:1000]):
+        numbers = Numbers("CELL_TYPES", data[start : start + 4 * count], ">")
+    else:
+        numbers = Numbers("CELL_TYPES", re.split(rb"[A-Z]", data[start:], maxsplit=1)[0])
+    for number in np.unique(numbers.ints(count)).tolist():
+        if not is_known(meshio._vtk_common.vtk_to_meshio_type.get(number, "")):
+            raise unknown_type(number)
 
 
 def _polygons_as_grid(data: bytes) -> bytes:
@@ -149,46 +168,22 @@ def read_vtu(path: Path) -> RawMesh:
     return exchange.from_meshio(mesh)
 
 
-def read_med(path: Path) -> RawMesh:
-    import h5py
-
-    # meshio fails on families that are in no group and on many kinds of field, so a copy goes without them.
-    copy = io.BytesIO(path.read_bytes())
-    with h5py.File(copy, "r+") as file:
-        names: list[str] = []
-        file.visit(names.append)
-        for name in names:
-            if name == "CHA" or (re.search(r"FAS/(.+/)?(ELEME|NOEUD)/[^/]+$", name) and "GRO" not in file[name]):
-                del file[name]
-    return exchange.from_meshio(_read("med", copy))
-
-
 def read_binary_medit(path: Path) -> RawMesh:
     with _BinaryFile(io.FileIO(path)) as file, quietly():
         return exchange.from_meshio(meshio.medit._medit.read_binary_buffer(file))
 
 
-def read_nastran(path: Path) -> RawMesh:
-    text = read_text(path).upper().expandtabs(8)
-    if "\nENDDATA" not in text:
-        raise damaged("it has no ENDDATA")
-    if re.search(r"^INCLUDE", text, re.MULTILINE):
-        raise MeshError("it includes other files. Export the mesh as one file.")
-    mesh = _read("nastran", _Text(text if "BEGIN BULK" in text else "BEGIN BULK\n" + text))  # gmsh leaves it out.
-    if re.search(r"^CORD[12]", text, re.MULTILINE) and np.any(mesh.point_data.get("nastran:ref", 0)):
-        raise MeshError("some nodes are in local coordinate systems. Export them in the basic system.")
-    return exchange.from_meshio(mesh)
-
-
 def read_netgen(path: Path) -> RawMesh:
     text = read_text(path)
     # meshio stops at any section that it does not know, and Netgen keeps adding some.
-    known = r"dimension|(?:surface|volume)elements\w*|edgesegments\w*|points|bcnames|edgedescriptors"
+    known = r"dimension|(?:surface|volume)elements\w*|edgesegments\w*|points|bcnames|edgedescriptors|identifi\w+"
     sections = re.findall(rf"^({known})[ \t]*\n((?:[\s\d.+-].*\n|#.*\n)*)", text + "\n", re.MULTILINE)
     contents = {name: [line for line in body.split("\n") if line.split() and line[0] != "#"] for name, body in sections}
     dim, lines = int(contents.pop("dimension", ["3"])[0]), ["mesh3d"]
     descriptors = contents.pop("edgedescriptors", [])[1:]
     names = dict(line.split(maxsplit=1) for line in contents.pop("bcnames", [])[1:] if len(line.split()) > 1)
+    links = np.array([row.split()[:3] for row in contents.pop("identifications", [])[1:]], dtype=int).reshape(-1, 3)
+    kinds = " ".join(contents.pop("identificationtypes", [])[1:]).split()
     if edges := contents.pop("edgesegmentsgi3", None):  # These rows are: nodes, …, the place of their descriptor.
         contents["edgesegments"] = edges[:1] + [
             f"{int(row[-1]) + 1} 0 {row[0]} {row[1]}" for row in map(str.split, edges[1:])
@@ -204,33 +199,37 @@ def read_netgen(path: Path) -> RawMesh:
     mesh = _read_copy("netgen", "mesh.vol", "\n".join([lines[0], "dimension", str(dim), *lines[1:], "endmesh\n"]))
     mesh.field_data = {}
     mesh.cell_tags = {int(tag): [name] for tag, name in names.items() if name.strip() != "default"}
-    return exchange.from_meshio(mesh)
-
-
-def read_su2(path: Path) -> RawMesh:
-    text = re.sub(r"[ \t]*=", "=", re.sub(r"%.*", "", read_text(path)))
-    text = re.sub(r"\n\s*\n", "\n", text.partition("FFD_NBOX")[0])
-    if re.search(r"NZONE=\s*(?!1\b)\d", text):
-        raise MeshError("it holds several zones. Save the one that you want by itself.")
-    # meshio takes only numbers for the markers' names.
-    names = re.findall(r"MARKER_TAG=(.*)", text)
-    numbers = iter(range(1, len(names) + 1))
-    mesh = _read_copy("su2", "mesh.su2", re.sub(r"MARKER_TAG=.*", lambda _: f"MARKER_TAG={next(numbers)}", text))
-    _expect("cells", sum(map(int, re.findall(r"(?:NELEM|MARKER_ELEMS)=\s*(\d+)", text))), _cell_count(mesh))
-    _expect("markers", sum(map(int, re.findall(r"NMARK=\s*(\d+)", text))), len(names))
-    mesh.cell_tags = {tag: [name] for tag, name in enumerate(names, 1)}
-    return exchange.from_meshio(mesh)
+    raw = exchange.from_meshio(mesh)
+    raw.periodic = [links[links[:, 2] == k, :2] - 1 for k, kind in enumerate(kinds, 1) if kind == NETGEN_PERIODIC]
+    return raw
 
 
 def read_dolfin(path: Path) -> RawMesh:
     text = read_text(path)
     if "<vertices" not in text:
         raise MeshError("it is no DOLFIN mesh, as it has no <vertices>. If it holds markers, read the mesh beside it.")
+    if (kind := re.search(r"celltype\s*=\s*.(\w+)", text)) and kind[1] not in ("triangle", "tetrahedron"):
+        raise unknown_type(kind[1])
+    text, _, domains = text.partition("<domains")
+    text += "</mesh></dolfin>" * bool(domains)
     # meshio would leave missing entries uninitialised. The copy also keeps it from reading files beside this one.
     for table, entry in (("vertices", "vertex"), ("cells", "triangle|tetrahedron")):
         claimed = re.findall(rf"<{table}\s+size\s*=\s*.(\d+)", text)
         _expect(table, int(claimed[0]), len(set(re.findall(rf"<(?:{entry})\s[^>]*?index\s*=\s*.(\d+)", text))))
-    return exchange.from_meshio(_read_copy("dolfin", "mesh.xml", re.sub(r"\A\s*<\?xml.*?\?>", "", text)))
+    raw = exchange.from_meshio(_read_copy("dolfin", "mesh.xml", re.sub(r"\A\s*<\?xml.*?\?>", "", text)))
+    if domains:
+        _add_dolfin_markers(raw, ElementTree.fromstring("<dolfin><mesh><domains" + domains))
+    return raw
+
+
+def _add_dolfin_markers(raw: RawMesh, root: ElementTree.Element) -> None:
+    """Add the markers of facets. A cell's facet k lies opposite the k-th of its nodes in ascending order."""
+    cells = np.sort(raw.blocks[0].corners, axis=1)
+    for collection in root.iterfind(f".//mesh_value_collection[@dim='{raw.dim - 1}']"):
+        rows = [[int(value.attrib[key]) for key in ("cell_index", "local_entity", "value")] for value in collection]
+        cell, opposite, tags = np.array(rows, dtype=np.uint64).reshape(-1, 3).T
+        facets = cells[cell][np.arange(raw.dim + 1) != opposite[:, None]].reshape(len(rows), raw.dim)
+        add_tagged(raw, Block.of_corners(facets), tags)
 
 
 def read_stl(path: Path) -> RawMesh:
@@ -255,6 +254,8 @@ def read_obj(path: Path) -> RawMesh:
         if kind == "v":
             count += 1
             lines.append("v " + " ".join(words[:3]))
+        elif kind == "surf":
+            raise unknown_type("surf")
         elif kind == "f":
             numbers = [int(word.partition("/")[0]) for word in words]
             lines.append("f " + " ".join(str(number + count + 1 if number < 0 else number) for number in numbers))
@@ -267,6 +268,8 @@ def read_ply(path: Path) -> RawMesh:
     with path.open("rb") as file:
         header = file.read(10_000).partition(b"end_header")[0]
     claimed = {name: int(count) for name, count in re.findall(rb"element\s+(\w+)\s+(\d+)", header)}
+    if claimed.get(b"tristrips"):
+        raise unknown_type("tristrips")
     if sum(claimed.values()) > path.stat().st_size:
         raise damaged("its header claims more than the file can hold")
     with _BinaryFile(io.FileIO(path)) as file:
