@@ -187,8 +187,11 @@ def _unique(cells: Ints, changes: Counter[str]) -> Ints:
 
 
 def _renumbered(raw: RawMesh, target: Ints) -> RawMesh:
+    def mapped(nodes: Ints) -> Ints:  # A set may list nodes that do not exist.
+        return np.where((nodes >= 0) & (nodes < len(target)), target.take(nodes, mode="clip"), nodes)
+
     def moved(blocks: list[Block]) -> list[Block]:
-        return [replace(block, corners=target.take(block.corners, mode="clip")) for block in blocks]
+        return [replace(block, corners=mapped(block.corners)) for block in blocks]
 
     groups = {name: moved(blocks) for name, blocks in raw.groups.items()}
-    return replace(raw, blocks=moved(raw.blocks), groups=groups, periodic=[target[pairs] for pairs in raw.periodic])
+    return replace(raw, blocks=moved(raw.blocks), groups=groups, periodic=[mapped(pairs) for pairs in raw.periodic])

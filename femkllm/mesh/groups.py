@@ -1,5 +1,6 @@
 """From a source's groups to named parts of the boundary. What yields none is reported, or shows that cells are lost."""
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -18,6 +19,12 @@ def named_boundaries(raw: RawMesh, cells: Ints, boundary: Ints, repairs: list[st
     dim = boundary.shape[1]
     target = _account_for_facets(raw, cells, boundary, repairs)
     named, left_out = {}, {}
+
+    @cache
+    def cell_count() -> int:  # gmsh's format 2 lists a cell once for each of its groups.
+        return sum(len(np.unique(topology.row_keys(table.astype(np.int64)))) for table in _tables(raw.blocks, dim))
+
+    with_copies = sum(len(block.corners) for block in raw.blocks if block.dim == dim)
     for name, blocks in raw.groups.items():
         facets, vertices, bulk = (_tables(blocks, k) for k in (dim - 1, 0, dim))
         chosen = np.zeros(len(boundary), dtype=bool)
@@ -35,7 +42,7 @@ def named_boundaries(raw: RawMesh, cells: Ints, boundary: Ints, repairs: list[st
             elif not np.array_equal(covered, chosen):
                 named[own_name] = boundary[covered]
         # Of a name for the whole domain nothing is lost.
-        elif not facets and sum(map(len, bulk)) < sum(len(block.corners) for block in raw.blocks if block.dim == dim):
+        elif not facets and (size := sum(map(len, bulk))) < with_copies and (not size or size < cell_count()):
             left_out[name] = "there are cells, not facets" if bulk else "there are no facets"
     for cause in dict.fromkeys(left_out.values()):
         names = [repr(name) for name in left_out if left_out[name] == cause]

@@ -38,6 +38,12 @@ def test_instances_are_shifted_and_then_turned(read, sizes):
         np.testing.assert_allclose(mesh.points[np.unique(mesh.boundaries[name])[[0, -1]]], ends, atol=1e-12)
 
 
+def test_instances_that_touch_can_be_welded(read, sizes):
+    instances = "*Instance, name=A, part=Plate\n*End Instance\n*Instance, name=B, part=Plate\n2., 0.\n*End Instance\n"
+    mesh = read("two.inp", assembly("", instances, "*Nset, nset=s\nA.2, A.3, B.2, B.99\n"), weld=True)
+    assert mesh.boundary_measure == 14 and sizes(mesh) == {"s": 2}
+
+
 def test_an_instance_may_hold_its_own_mesh_and_parts_may_stand_alone(read):
     own = f"*Part, name=P\n*End Part\n*Assembly\n*Instance, name=A, part=P\n0., 1.\n{PLATE}*End Instance\n"
     assert read("own.inp", own).points.min(axis=0).tolist() == [0, 1]

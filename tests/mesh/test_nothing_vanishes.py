@@ -83,6 +83,8 @@ def test_a_set_that_yields_no_facet_is_reported():
         "left out the group 'half', in which there are cells, not facets",
         "left out the group 'seam', which is not on the boundary",
     ]
+    twice = plate(HALVES * 2, cell_sets={"body": [[0, 1], []], "steel": [[2, 3], []]})
+    assert twice.repairs == ("dropped 2 duplicate cells",)
 
 
 TAGS = [np.array([1, 1]), np.array([0, 7, -2, 7])]

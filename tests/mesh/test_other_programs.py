@@ -1,6 +1,5 @@
 """What gmsh writes, we read; and what we write, each format's own library reads."""
 
-import itertools
 import json
 import re
 from pathlib import Path
@@ -11,6 +10,7 @@ import pytest
 from support import python, shaken_box
 
 import femkllm as fk
+from femkllm.cli import mesh_info
 
 NAMES = ("left", "entrée", "the floor", "top", "front", "back")
 SIDES = {2: (3, 3, 2, 2), 3: (15, 15, 10, 10, 6, 6)}
@@ -34,7 +34,7 @@ def names_in(path, dim):
     return dict(zip(names, SIDES[dim], strict=False)) | everything
 
 
-@pytest.mark.parametrize(("dim", "order"), itertools.product((2, 3), (1, 2)))
+@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (3, 1), (3, 2)])
 def test_one_model_in_every_format_of_gmsh(written, sizes, dim, order):
     paths = sorted(written.glob(f"{dim}-{order}-*"))
     assert {path.suffix[1:] for path in paths} >= {"msh", "vtk", "su2", "med", "bdf", "unv", "mesh", "inp"}
@@ -61,6 +61,7 @@ def test_a_declared_periodicity_that_is_not_used_gets_a_warning(written):
         assert len(fk.FEM(mesh, periodic="x").node_of_dof) == np.sum(mesh.points[:, 0] < 2 - 1e-9)
     with pytest.warns(fk.FemkllmWarning, match="such as a rotation"):
         fk.FEM(fk.Mesh.read(written / "sector.msh"))
+    assert re.search(r"periodic +x", mesh_info.report(mesh_info.facts(mesh, [])))
 
 
 def named_box(dim):

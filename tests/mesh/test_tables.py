@@ -12,6 +12,8 @@ from scipy.spatial import ConvexHull
 
 import femkllm as fk
 from femkllm.mesh import topology
+from femkllm.mesh.cleaning import clean
+from femkllm.mesh.raw import Block, RawMesh
 
 CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 REGULAR = {
@@ -281,3 +283,25 @@ def test_dolfin_markers(read, shape):
     text += "".join(f'<value cell_index="0" local_entity="{k}" value="{k + 1}"/>' for k in range(dim + 1))
     mesh = read("one.xml", text + "</mesh_value_collection></domains></mesh></dolfin>")
     assert_faces(mesh, shape, list(combinations(range(1, dim + 2), dim))[::-1])
+
+
+@pytest.mark.parametrize(("kind", "shape"), [("pixel", "quad"), ("voxel", "hexahedron")])
+def test_pixels_and_voxels_count_row_by_row(kind, shape):
+    row_by_row = np.lexsort(REGULAR[shape].T)
+    assert_whole(fk.Mesh._of(clean(RawMesh(CELLS[shape], [Block.of(kind, row_by_row[None])]))), shape)
+
+
+@pytest.mark.parametrize(
+    ("shape", "number", "count"),
+    listed(
+        "triangle 20:9 22:12 24:15; quad 39:12 40:16 41:20; tetra 137:16 32:22 33:28; hexahedron 99:32;"
+        "wedge 111:24; pyramid 118:30"
+    ),
+)
+def test_gmsh_cells_that_meshio_lacks(read, shape, number, count):
+    text = "".join(f"{k} {x} {y} {z}\n" for k, (x, y, z) in enumerate(with_more_nodes(shape, int(count)), 1))
+    cell = f"1 {number} 0 " + " ".join(str(k + 1) for k in range(int(count)))
+    text = (
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{count}\n{text}$EndNodes\n$Elements\n1\n{cell}\n$EndElements\n"
+    )
+    assert_whole(read("one.msh", text), shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from femkllm._support.errors import MeshError
 from femkllm._support.text import decode
-from femkllm.mesh.formats.numbers import damaged
+from femkllm.mesh.formats.numbers import open_hdf
 from femkllm.mesh.raw import Block, RawMesh, unknown_type
 from femkllm.mesh.tags import add_tagged
 
@@ -29,15 +29,7 @@ POLYGONS = "POG"
 
 
 def read_med(path: Path) -> RawMesh:
-    import h5py
-
-    try:
-        opened = h5py.File(path, "r", locking=False)  # Some clusters' file systems have no locks.
-    except OSError as error:
-        if "truncated" in str(error):
-            raise damaged("it is shorter than its header says") from error
-        raise
-    with opened as file:
+    with open_hdf(path) as file:
         meshes = list(file["ENS_MAA"])
         if len(meshes) != 1:
             raise MeshError(f"it holds {len(meshes)} meshes ({', '.join(meshes)}). Export the one that you want.")

@@ -1,6 +1,8 @@
 """What the parsers of this package share: text, streams of numbers, and node labels."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,22 @@ def damaged(cause: str) -> MeshError:
 
 def read_text(path: Path) -> str:
     return decode(path.read_bytes())
+
+
+@contextmanager
+def open_hdf(path: Path) -> Iterator[Any]:
+    """Open an HDF5 file. Given its path, the library would lock it, which some clusters' file systems refuse."""
+    import h5py
+
+    with path.open("rb") as stream:
+        try:
+            file = h5py.File(stream, "r")
+        except OSError as error:
+            if "truncated" in str(error):
+                raise damaged(f"{path.name} is shorter than its header says") from error
+            raise
+        with file:
+            yield file
 
 
 def refuse_if_cut(raw: RawMesh, text: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from femkllm._support.errors import MeshError
 from femkllm._support.types import Floats, Ints
-from femkllm.mesh.formats.numbers import Numbers, damaged, whole
+from femkllm.mesh.formats.numbers import Numbers, damaged, open_hdf, whole
 from femkllm.mesh.raw import Block, RawMesh, unknown_type
 from femkllm.mesh.tags import add_cell_data
 
@@ -134,12 +134,10 @@ class _File:
         return values.reshape(shape)
 
     def _from_hdf(self, text: str) -> Any:
-        import h5py
-
         # Both the file's path and the array's may hold colons.
         colons = [k for k, letter in enumerate(text) if letter == ":"]
         path, k = self._beside([text[:colon] for colon in colons] or [text])
-        with h5py.File(path, "r", locking=False) as file:  # Some clusters' file systems have no locks.
+        with open_hdf(path) as file:
             return file[text[colons[k] + 1 :]][()]
 
     def _beside(self, names: list[str]) -> tuple[Path, int]:
