@@ -44,20 +44,26 @@ def _run(arguments: list[str]) -> int:
             app(arguments, prog_name="femkllm")
     except SystemExit as done:
         # Typer turns any KeyboardInterrupt into an exit of its own.
-        cause: BaseException | None = done
-        while cause is not None and not isinstance(cause, Interrupted):
-            cause = cause.__context__
-        return int(done.code or 0) if cause is None else _fail(world, str(cause), 128 + cause.signal_number)
+        return _stopped(world, done) or int(done.code or 0)
     except (InputError, MeshError) as error:
         return _fail(world, f"error: {error}", BAD_INPUT)
     except (FemkllmError, OSError) as error:
-        return _fail(world, f"error: {error}", RUN_FAILED)
+        # After SIGHUP, the progress bar fails on the terminal that is gone.
+        stopped = _stopped(world, error) if isinstance(error, OSError) else 0
+        return stopped or _fail(world, f"error: {error}", RUN_FAILED)
     except MemoryError:
         return _fail(world, 'error: Memory ran out. Use a coarser mesh, or solver = "iterative".', RUN_FAILED)
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
     return 0
+
+
+def _stopped(world: World, error: BaseException | None) -> int:
+    """If a signal is behind the error, say so and return its exit status; or else 0."""
+    while error is not None and not isinstance(error, Interrupted):
+        error = error.__context__
+    return 0 if error is None else _fail(world, str(error), 128 + error.signal_number)
 
 
 def _fail(world: World, message: str, status: int) -> int:
