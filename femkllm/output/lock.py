@@ -90,7 +90,8 @@ class FolderLock:
 
     def _owner_lives(self, locked: bool) -> bool:
         owner, heard = self._read()
-        if heard is None or (locked and owner.get("locked")):
+        # A file that names nobody is of a run that was killed while it took the lock.
+        if heard is None or (locked and owner.get("locked", True)):
             return False
         if owner.get("host") == socket.gethostname():
             try:

@@ -87,6 +87,12 @@ def test_a_lock_that_is_old_half_written_or_from_the_future_is_taken(tmp_path, m
     assert fk.solve(*small_problem(), **OPTIONS, out=tmp_path).t == 0.004
 
 
+def test_with_flock_a_half_written_lock_is_not_waited_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(time, "sleep", lambda _: pytest.fail("It waits."))
+    (tmp_path / lock.OWNER).touch()
+    assert fk.solve(*small_problem(), **OPTIONS, out=tmp_path).t == 0.004
+
+
 @pytest.mark.parametrize("finished", [False, True])
 def test_a_suspended_run_leaves_its_folder_to_the_one_that_took_it(tmp_path, monkeypatch, other_run, finished):
     without_flock(monkeypatch)
