@@ -30,15 +30,15 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("out"))
     parser.add_argument("--quick", action="store_true", help="a coarser, shorter form")
     arguments = parser.parse_args()
-    space, t_end = fk.FDM((1.4, 0.7), (40, 20) if arguments.quick else (112, 56)), 0.01 if arguments.quick else 0.1
+    space, t_end = fk.FDM((1.4, 0.7), (84, 42) if arguments.quick else (112, 56)), 1e-3 if arguments.quick else 0.1
     grid = space.points[:, 0], space.points[:, 1], space.mesh.cells
 
     figure = Figure(figsize=(11, 3.5), layout="constrained")
     for axes, (name, wall) in zip(figure.subplots(2, 4).flat, WALLS.items(), strict=True):
         result = fk.solve(fk.Model(epsilon=0.02, wall=wall), space, square, t_end=t_end)
-        axes.tripcolor(*grid, result.phi, shading="gouraud", cmap="RdBu_r", vmin=-1, vmax=1)
+        result.plot_field(axes, colorbar=False)
         axes.tricontour(*grid, square(space.points.T), [0], colors="w", linewidths=0.7, linestyles="dashed")
-        axes.set(title=name, aspect="equal", xticks=[], yticks=[])
+        axes.set(title=name, xlabel="", ylabel="", xticks=[], yticks=[])
         mass = result.history["mass_bulk"]
         print(f"{name}: the bulk's mass changed by {mass[-1] - mass[0]:+.4f}")
     figure.suptitle(f"φ at t = {t_end:g}, with the wall at the bottom; the dashed line is the start")

@@ -13,7 +13,9 @@ from femkllm.physics.potentials.polynomial import DoubleWell, Polynomial, Quarti
 from femkllm.physics.walls.allen_cahn import AllenCahn
 from femkllm.physics.walls.contact_angle import ContactAngle
 from femkllm.physics.walls.kllm import KLLM
+from femkllm.run.accuracy import ErrorEstimate, estimate_error
 from femkllm.run.comparison import Comparison, compare
+from femkllm.run.image import Image
 from femkllm.run.simulation import Simulation, solve
 from femkllm.run.stored import load
 from femkllm.schemes import BDF2, AdaptiveBDF2, ImplicitBDF, StabilizedEuler
@@ -29,9 +31,11 @@ __all__ = [
     "Comparison",
     "ContactAngle",
     "DoubleWell",
+    "ErrorEstimate",
     "FemkllmError",
     "FemkllmWarning",
     "FloryHuggins",
+    "Image",
     "ImplicitBDF",
     "InputError",
     "Logarithmic",
@@ -49,6 +53,7 @@ __all__ = [
     "__version__",
     "compare",
     "diagnostics",
+    "estimate_error",
     "load",
     "solve",
 ]

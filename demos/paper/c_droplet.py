@@ -4,7 +4,7 @@ import math
 import sys
 
 import numpy as np
-from common import Experiment, droplet, length_on_floor, listed, model, options
+from common import Experiment, droplet, length_on_wall, listed, model, options
 
 import femkllm as fk
 
@@ -19,13 +19,12 @@ def main(arguments):
 
     experiment.fields(runs)
     experiment.laws(runs)
-    lengths = np.array([[length_on_floor(state, 0, 2) for state in run.snapshots] for run in runs.values()])
+    lengths = np.array([[length_on_wall(state, 0, 2) for state in run.snapshots] for run in runs.values()])
     times = [f"t = {state.t:g}" for state in runs["K = 0"].snapshots]
     experiment.table(
         "contact_length", ["case", *times], [[case, *row] for case, row in zip(runs, lengths, strict=True)]
     )
-    corner = np.linalg.norm(space.points - [0.25, 0.5], axis=1).argmin()
-    at_corner = max(run.phi[corner] for run in runs.values())
+    at_corner = max(run.at([0.25, 0.5]) for run in runs.values())
     experiment.check("the droplet rounds off", at_corner < -0.9, f"φ at its old corner is at most {at_corner:.3f}")
     experiment.check("for K = inf the contact length is fixed", np.ptp(lengths[-1]) < 0.005, listed(lengths[-1]))
     experiment.check(

@@ -7,6 +7,7 @@ equation with reaction rate dependent dynamic boundary conditions", arXiv:2007.1
 import argparse
 import csv
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -34,10 +35,15 @@ class Experiment:
         self.letter, self.backend, self.quick = letter, arguments.backend, arguments.quick
         self._folder, self.findings = arguments.out, {}
         self._folder.mkdir(parents=True, exist_ok=True)
+        if self.quick:
+            print(
+                f"{letter}: the quick form shows trends only. Its cells may be too large for its numbers to be right."
+            )
+            warnings.filterwarnings("ignore", "The mesh is too coarse", fk.FemkllmWarning)
 
-    def square(self, side):
-        """Return the paper's 100 × 100 cells, or 40 × 40 in the quick form."""
-        size, cells = (side, side), (40, 40) if self.quick else (100, 100)
+    def square(self, side, cells=100):
+        """Return the paper's 100 × 100 cells unless told otherwise, or 40 × 40 in the quick form."""
+        size, cells = (side, side), (40, 40) if self.quick else (cells, cells)
         return fk.FDM(size, cells) if self.backend == "fdm" else fk.FEM(fk.Mesh.rectangle(size, cells))
 
     def each(self, cases):
@@ -146,11 +152,10 @@ def noise(space, seed):
     return (means @ np.random.default_rng(seed).uniform(0.4, 0.6, (101, 101)) @ means.T).ravel()
 
 
-def length_on_floor(state, low, high):
-    """Return the length of the side y = 0 of the unit square on which low < ψ < high."""
-    side = math.isqrt(len(state.phi))
-    psi = np.interp(np.linspace(0, 1, 100_001), np.linspace(0, 1, side), state.phi[:side])
-    return np.mean((low < psi) & (psi < high))
+def length_on_wall(state, low, high):
+    """Return the length of the wall on which low < ψ < high."""
+    wider, narrower = (sum(drop.wetted for drop in fk.diagnostics.droplets(state, level)) for level in (low, high))
+    return wider - narrower
 
 
 def listed(values, spec=".4g"):

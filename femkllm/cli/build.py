@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import femkllm as fk
 from femkllm._support import checks
 from femkllm._support.errors import InputError, warn
@@ -14,6 +16,7 @@ from femkllm._support.world import current_world
 from femkllm.cli.declared import DeclaredTable, as_table
 from femkllm.cli.fields import field_from_file, random_field
 from femkllm.cli.schema import Case, MeshTable, OutputTable, TimeTable
+from femkllm.diagnostics.measures import Measure, Probe, Quantity
 from femkllm.output.folder import MESH
 from femkllm.output.frames import FOLDER
 from femkllm.output.times import regular_times
@@ -32,6 +35,7 @@ class Problem:
     space: Space
     initial: Any
     scheme: Scheme
+    measure: dict[str, Measure]
 
 
 @contextmanager
@@ -59,24 +63,51 @@ def build(case: Case, folder: Path) -> Problem:
     constants = {"epsilon": model.epsilon} if model.kappa is None else {"kappa": model.kappa}
     formula = None if start.formula is None else Formula("initial.formula", start.formula, constants)
 
+    measure = _measures(case.output)
+
     space = _space(case.backend, case.mesh, folder)
     walls = [_placed(key, wall, space) for key, wall in zip(keys, walls, strict=True)]
     with under("initial"):
         if start.file is not None:
             same_file = case.mesh.file == start.file and not case.mesh.refine
-            initial: Any = field_from_file(folder / start.file, start.field, space.mesh, is_mesh_file=same_file)
+            initial: Any = field_from_file(
+                folder / start.file, start.field, start.values, space, is_mesh_file=same_file
+            )
         else:
             initial = formula or random_field(start.random, start.seed, len(space.points))
-    return Problem(replace(model, wall=walls or None), space, initial, scheme)
+    for name, point in (case.output.probes or {}).items():
+        if len(point) != space.mesh.dim:
+            raise InputError(f"output.probes has {name} = {point}, but the mesh is {space.mesh.dim}D.")
+        zeros, none = np.zeros(len(space.points)), np.zeros(0, dtype=int)
+        with under("output.probes"):
+            fk.State(0.0, zeros, zeros, zeros[none], zeros[none], none, space=space).at(point)
+    return Problem(replace(model, wall=walls or None), space, initial, scheme, measure)
+
+
+def _measures(output: OutputTable) -> dict[str, Measure]:
+    with under("output"):
+        measure: dict[str, Measure] = {name: Quantity(text) for name, text in (output.measure or {}).items()}
+    for name, point in (output.probes or {}).items():
+        if name in measure:
+            raise InputError(f"output.probes and output.measure both have the name {name!r}. Rename one.")
+        with under("output.probes"):
+            measure[name] = Probe(point)
+    return measure
 
 
 def run_options(time: TimeTable, output: OutputTable, start: float = 0.0) -> dict[str, Any]:
     """Return the arguments of `Simulation.run` that the case gives."""
+    if time.end < time.start:
+        raise InputError(
+            f"time.end = {time.end:g} lies before time.start = {time.start:g}. It is a time, not a duration."
+        )
     if output.every is not None:
         with under("output.every"):
-            regular_times(output.every, start, time.end)
-    if outside := [t for t in output.at or [] if not 0 <= t <= time.end]:
-        raise InputError(f"output.at has the time {outside[0]}, but the run goes from 0 to time.end = {time.end}.")
+            regular_times(output.every, max(start, time.start), time.end)
+    if outside := [t for t in output.at or [] if not time.start <= t <= time.end]:
+        raise InputError(
+            f"output.at has the time {outside[0]}, but the run goes from {time.start:g} to time.end = {time.end}."
+        )
     frames = output.every if output.at is None else [t for t in output.at if t >= start]
     return {
         "t_end": time.end,
@@ -86,10 +117,8 @@ def run_options(time: TimeTable, output: OutputTable, start: float = 0.0) -> dic
     }
 
 
-def with_default_frames(case: Case) -> Case:
-    if case.output.every is None and case.output.at is None:
-        case.output.every = float(f"{case.time.end / DEFAULT_FRAMES:.15g}")
-    return case
+def default_interval(start: float, end: float) -> float:
+    return float(f"{(end - start if end > start else end) / DEFAULT_FRAMES:.12g}")
 
 
 def resolved(case: Case, problem: Problem) -> dict[str, Any]:
@@ -103,7 +132,7 @@ def resolved(case: Case, problem: Problem) -> dict[str, Any]:
     data["mesh"] = mesh | {"periodic": case.mesh.periodic, "mass": case.mesh.mass or "lumped"}
     data["model"] = as_table(problem.model, None)
     data["wall"] = [as_table(wall) for wall in problem.model.walls]
-    data["time"] = {key: value for key, value in data["time"].items() if key in ("end", "steady_rate")}
+    data["time"] = {key: value for key, value in data["time"].items() if key in ("start", "end", "steady_rate")}
     data["time"] |= as_table(problem.scheme, "scheme")
     if case.initial.file is not None:
         suffix = "vtu" if current_world().size == 1 else "pvtu"
@@ -157,7 +186,7 @@ def _scheme(time: TimeTable) -> Scheme:
     scheme = _made("time", time)
     if dt := time.arguments().get("dt"):
         with under("time"):
-            refuse_too_many_steps(dt, time.end)
+            refuse_too_many_steps(dt, time.end - time.start)
     return scheme
 
 

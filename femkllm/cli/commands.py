@@ -2,6 +2,8 @@
 
 import json
 import logging
+import math
+import re
 import shlex
 import time
 import warnings
@@ -20,12 +22,14 @@ from femkllm._support.errors import InputError
 from femkllm._support.files import atomically
 from femkllm._support.world import current_world
 from femkllm.cli import mesh_info
-from femkllm.cli.build import build, resolved, run_options, with_default_frames
+from femkllm.cli.build import build, default_interval, resolved, run_options
 from femkllm.cli.case_text import read_case
 from femkllm.cli.schema import Case, Continuation, validate
 from femkllm.cli.settings import apply_settings
-from femkllm.output.folder import SUMMARY
+from femkllm.output.folder import SUMMARY, Plan
 
+SNAPSHOTS = "snapshots.png"
+MOST_DEFAULT_FRAMES = 100  # that an extension may add at an interval that the user did not set
 RESUMABLE = ("time.end", "time.steady_rate", "output.every", "output.at", "output.checkpoint_seconds")
 
 
@@ -87,7 +91,7 @@ def _in_case(path: Path) -> Iterator[None]:
 def _load_case(path: Path, settings: list[str] | None) -> Case:
     data = read_case(path)
     apply_settings(data, settings or [])
-    return with_default_frames(validate(Case, data))
+    return validate(Case, data)
 
 
 def _run(simulation: fk.Simulation, folder: Path, **arguments: Any) -> None:
@@ -114,12 +118,21 @@ def run(
     """Run a case."""
     with _in_case(case_file):
         case = _load_case(case_file, settings)
+        if unset := case.output.every is None and case.output.at is None:
+            case.output.every = default_interval(case.time.start, case.time.end)
         arguments = run_options(case.time, case.output)
         problem = build(case, case_file.parent)
         simulation = fk.Simulation(
-            problem.model, problem.space, problem.initial, scheme=problem.scheme, solver=case.solver
+            problem.model,
+            problem.space,
+            problem.initial,
+            scheme=problem.scheme,
+            solver=case.solver,
+            measure=problem.measure,
+            t_start=case.time.start,
         )
     simulation._case = resolved(case, problem)
+    simulation._default_frames = unset
     _run(simulation, out or Path(f"{case_file.stem}-out"), overwrite=overwrite, progress=not quiet, **arguments)
 
 
@@ -145,7 +158,64 @@ def resume(folder: RunFolder, settings: Settings = None, quiet: Quiet = False) -
         )
     if plan.case is not None:
         apply_settings(plan.case, settings or [])
+    if changes.output.every is not None or changes.output.at is not None:
+        plan.default_frames = False
+    elif plan.frame_interval is not None:
+        changes.output.every = _lasting_interval(plan, simulation.t, changes.time.end)
     _run(simulation, folder, progress=not quiet, **run_options(changes.time, changes.output, simulation.t))
+
+
+def _lasting_interval(plan: Plan, now: float, end: float) -> float | None:
+    """Return the interval between frames. One that nobody chose grows with a run that is extended by much."""
+    assert plan.frame_interval is not None
+    if plan.default_frames is None:  # The first format did not say.
+        plan.default_frames = plan.case is not None and math.isclose(
+            plan.frame_interval, default_interval(0, plan.t_end)
+        )
+    if not plan.default_frames or end - now <= MOST_DEFAULT_FRAMES * plan.frame_interval:
+        return plan.frame_interval
+    interval = default_interval(0, end)
+    if plan.case is not None:
+        plan.case["output"]["every"] = interval
+    logging.getLogger("femkllm").info(
+        "Frames now come every %g. Choose otherwise with --set output.every=TIME.", interval
+    )
+    return interval
+
+
+@app.command(epilog=examples("check case.toml", "check case.toml --set mesh.refine=1 --set time.end=0.01"))
+def check(
+    case_file: CaseFile,
+    refine: Annotated[int, typer.Option(metavar="N", min=1, help="Use N finer meshes; 2 also measures the order.")] = 1,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    settings: Settings = None,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate a case's errors from the steps and from the mesh, by repeating it finer."""
+    with _in_case(case_file), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The runs are too coarse")  # The report begins with that.
+        case = _load_case(case_file, settings)
+        run_options(case.time, case.output)
+        problem = build(case, case_file.parent)
+        found = fk.estimate_error(
+            *(problem.model, problem.space, problem.initial),
+            t_end=case.time.end,
+            scheme=problem.scheme,
+            solver=case.solver,
+            measure=problem.measure,
+            t_start=case.time.start,
+            refinements=refine,
+            progress=not quiet,
+        )
+    columns = {
+        name: {
+            key: x if math.isfinite(x) else None
+            for key, x in (errors._asdict() | {"value": found.result.history[name][-1]}).items()
+        }
+        for name, errors in found.history.items()
+    }
+    facts = {"time": found.time, "space": found.space, "reliable": found.reliable, "doubts": found.doubts}
+    say(json.dumps(facts | {"history": columns}, indent=2) if as_json else str(found))
 
 
 @app.command(epilog=examples("compare case.toml", "compare case.toml --refine 2 --set mesh.cells=[32,32]"))
@@ -173,6 +243,7 @@ def compare(
     found = fk.compare(
         *(problem.model, problem.space, problem.initial),
         t_end=case.time.end,
+        t_start=case.time.start,
         scheme=problem.scheme,
         solver=case.solver,
         mass=case.mesh.mass,
@@ -199,24 +270,52 @@ def compare(
     say(f"See {files['comparison.png']}.")
 
 
-@app.command(epilog=examples("plot results", "plot results --out figure.pdf", "plot results --movie results.mp4"))
+@app.command(
+    epilog=examples(
+        "plot results",
+        "plot results --times 0,0.01,0.1 --field phi,mu --out figure.pdf",
+        "plot results --movie results.mp4",
+    )
+)
 def plot(
     folder: RunFolder,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The picture; DIR/summary.png unless given.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The picture; DIR/summary.png or DIR/snapshots.png unless given."),
+    ] = None,
     movie: Annotated[Path | None, typer.Option(metavar="FILE", help="Also make a .gif or .mp4 of the frames.")] = None,
+    times: Annotated[
+        list[str] | None,
+        typer.Option("--times", "--time", metavar="T,T", help="Draw the frames at these times, or all."),
+    ] = None,
+    fields: Annotated[
+        list[str] | None,
+        typer.Option("--field", "--fields", metavar="NAME,NAME", help="Draw phi, mu, psi or mu_surface."),
+    ] = None,
 ) -> None:
     """Draw a run, finished or not."""
-    from femkllm.output import plots
+    from femkllm.output import movies, plots
 
     if movie is not None:
-        plots.check_movie_path(movie)
-    result, picture = fk.load(folder), out or folder / SUMMARY
-    result.plot(picture)
+        movies.check_movie_path(movie)
+    result, names, words = fk.load(folder), _words(fields) or ["phi"], _words(times)
+    try:
+        chosen = None if words in ([], ["all"]) else [float(word) for word in words]
+    except ValueError:
+        raise InputError(
+            f"--times must be numbers with commas between them, or all, not {','.join(words)!r}."
+        ) from None
+    picture = out or folder / (SNAPSHOTS if times or fields else SUMMARY)
+    plots.save(result.plot_snapshots(chosen, names) if times or fields else result.plot(), picture)
     say(f"Wrote {picture}.")
     if movie is not None:
-        low, high = result.history["phi_min"].min(), result.history["phi_max"].max()
-        plots.movie(movie, result.space.mesh, result._wall_facets, result.snapshots or [result], low, high)
-        say(f"Wrote {movie}, of {len(result.snapshots)} frames.")
+        states = plots.chosen_states(result, result.snapshots, chosen) if chosen else result.snapshots or [result]
+        movies.movie(movie, states, names[0])
+        say(f"Wrote {movie}, of {len(states)} frames.")
+
+
+def _words(options: list[str] | None) -> list[str]:
+    return re.findall(r"[^,\s\[\]]+", " ".join(options or []).lower())
 
 
 @app.command(epilog=examples("init", "init droplet.toml"))

@@ -1,5 +1,6 @@
 """Initial data that are not a formula: seeded noise, or a field in a file."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,15 @@ import femkllm as fk
 from femkllm._support import checks
 from femkllm._support.errors import InputError
 from femkllm._support.types import Floats
+from femkllm.diagnostics.sampling import check_same_domain
 from femkllm.mesh import topology
 from femkllm.output import checkpoint
-from femkllm.output.frames import read_point_data
+from femkllm.output.frames import read_frame
+from femkllm.run import image
+from femkllm.run.initial import sampled
+from femkllm.spaces import Space
+
+logger = logging.getLogger("femkllm")
 
 
 def random_field(bounds: Any, seed: int, size: int) -> Floats:
@@ -21,34 +28,105 @@ def random_field(bounds: Any, seed: int, size: int) -> Floats:
     return np.random.default_rng(seed).uniform(low, high, size)
 
 
-def field_from_file(path: Path, name: str, mesh: fk.Mesh, *, is_mesh_file: bool = False) -> Floats:
-    """Return the field of an NPY, VTU or PVTU file, or the last φ of an output folder, at the mesh's nodes."""
+def field_from_file(path: Path, name: str, values: Any, space: Space, *, is_mesh_file: bool = False) -> Any:
+    """Return what `solve` takes as `initial`, from an array, an image, a VTU file or an output folder."""
     if not path.exists():
         raise InputError(f"file {path} does not exist. Paths are relative to the case file.")
-    if path.suffix.lower() == ".npy":
-        try:
-            values = np.load(path, mmap_mode="r", allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
-            raise InputError(
-                f"file {path} is not a NumPy array of numbers ({error}). Write it with np.save."
-            ) from error
-        return checks.field(f"file {path}", values, mesh.points)
-
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    if suffix in image.SUFFIXES:
+        return fk.Image(path, (-1, 1) if values is None else values)
+    if suffix == ".npy":
+        return sampled(_array(path), space, f"file {path}") if values is None else fk.Image(_array(path), values)
+    if values is not None:
+        raise InputError(f"values gives φ for black and for white, but {path} is no image. Leave it out.")
     if path.is_dir() or path.name == checkpoint.NAME:
+        checks.choice("field", name, ["phi"])
         run = fk.load(path if path.is_dir() else path.parent)
-        points, fields = run.space.points, {"phi": run.phi}
-    elif path.suffix.lower() in (".vtu", ".pvtu"):
-        points, fields = read_point_data(path)
-    else:
-        raise InputError(f"file {path} must be a .npy, .vtu or .pvtu file, or the output folder of a run.")
-    values = np.squeeze(fields[checks.choice("field", name, fields)])
+        return _placed(path, run, run.space.points, run.phi, space)
+    if suffix in (".vtu", ".pvtu"):
+        return _from_vtu(path, name, space, is_mesh_file)
+    raise InputError(f"file {path} must be a .npy, .png, .tif, .vtu or .pvtu file, or the output folder of a run.")
+
+
+def _array(path: Path) -> Any:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"file {path} is not a NumPy array of numbers ({error}). Write it with np.save.") from error
+
+
+def _from_vtu(path: Path, name: str, space: Space, is_mesh_file: bool) -> Any:
+    file, mesh = read_frame(path), space.mesh
+    if not file.point_data and not file.cell_data:
+        raise InputError(f"file {path} has no point data and no cell data. Save it with the field {name!r}.")
+    checks.choice("field", name, {**file.point_data, **file.cell_data})
+    values = np.squeeze(file.point_data[name]) if name in file.point_data else _cell_means(file, name)
+    if values.ndim != 1:
+        raise InputError(f"field {name!r} has {values[0].size} components, and φ has one. Name a scalar field.")
     # A mesh that was turned into its plane has other coordinates than its file.
-    nodes = mesh.original_nodes if is_mesh_file and mesh.original_nodes.min() >= 0 else _same_nodes(path, points, mesh)
-    return checks.field(f"field {name!r}", values[nodes], mesh.points)
+    if is_mesh_file and mesh.original_nodes.min() >= 0:
+        return checks.field(f"field {name!r}", values[mesh.original_nodes], mesh.points)
+    if len(file.points) == len(mesh.points) and (nodes := _same_nodes(file.points, mesh)) is not None:
+        return checks.field(f"field {name!r}", values[nodes], mesh.points)
+    return _placed(path, _as_state(file, name, values), file.points, values, space)
 
 
-def _same_nodes(path: Path, points: Floats, mesh: fk.Mesh) -> Any:
-    """Return the point of the file at each node of the mesh: their order may differ."""
+def _cell_means(file: Any, name: str) -> Floats:
+    """Return at each point the mean of the cells around it, weighted by their volumes, which keeps the mass."""
+    dim = max(block.dim for block in file.cells)
+    masses, volumes = np.zeros((2, len(file.points)))
+    for block, data in zip(file.cells, file.cell_data[name], strict=True):
+        if block.dim == dim:
+            if np.size(data) != len(block.data):
+                raise InputError(f"field {name!r} has several components, and φ has one. Name a scalar field.")
+            corners = file.points[block.data].astype(float)
+            offsets = corners - corners.mean(axis=1, keepdims=True)
+            # The spread of the corners is proportional to the volume, for simplices and parallelepipeds.
+            spread = np.linalg.svd(offsets, compute_uv=False)[:, :dim].prod(axis=1)
+            count = block.data.shape[1]
+            sizes = (
+                spread * (dim + 1) ** 0.5 / np.prod(np.arange(1, dim + 1))
+                if count == dim + 1
+                else spread / (count / 4) ** (dim / 2)
+            )
+            for total, weights in ((masses, sizes * np.ravel(data)), (volumes, sizes)):
+                total += np.bincount(block.data.ravel(), np.repeat(weights / count, count), len(total))
+    return masses / np.where(volumes > 0, volumes, np.nan)
+
+
+def _as_state(file: Any, name: str, values: Floats) -> fk.State:
+    import meshio
+
+    dim = max(block.dim for block in file.cells)
+    mesh = fk.Mesh.from_meshio(meshio.Mesh(file.points, [block for block in file.cells if block.dim == dim]))
+    nodes = mesh.original_nodes
+    phi = values[nodes].astype(float)
+    if (nodes < 0).any():  # Splitting a cell added its middle, which gets the mean of its corners.
+        edges = topology.faces(mesh.cells, 2)
+        new, old = np.concatenate([edges, edges[:, ::-1]]).T
+        new, old = new[nodes[old] >= 0], old[nodes[old] >= 0]
+        phi = np.where(nodes < 0, np.bincount(new, phi[old]) / np.bincount(new).clip(1), phi)
+    phi, none = checks.field(f"field {name!r}", phi, mesh.points), np.zeros(0)
+    return fk.State(0.0, phi, np.zeros_like(phi), none, none, np.zeros(0, dtype=int), space=fk.FEM(mesh))
+
+
+def _placed(path: Path, state: fk.State, points: Floats, values: Floats, space: Space) -> Any:
+    """Return the state if it is of this domain, or else its values, if it has a point at each node of this part."""
+    try:
+        check_same_domain(state.space.mesh, space.mesh)
+    except InputError as error:
+        if (nodes := _same_nodes(points, space.mesh)) is None:
+            raise InputError(f"file {path} is on another mesh. {error}") from error
+        return values[nodes]
+    if len(points) != len(space.points):
+        logger.info(
+            "The initial φ goes from %s to %s nodes, with its mass.", f"{len(points):,}", f"{len(space.points):,}"
+        )
+    return state
+
+
+def _same_nodes(points: Floats, mesh: fk.Mesh) -> Any:
+    """Return the point of the file at each node of the mesh, if there is one: their order may differ."""
     from scipy.spatial import KDTree
 
     theirs, ours = topology.in_space(points), topology.in_space(mesh.points)
@@ -56,9 +134,4 @@ def _same_nodes(path: Path, points: Floats, mesh: fk.Mesh) -> Any:
     if theirs.shape == ours.shape and np.abs(theirs - ours).max() <= tolerance:
         return slice(None)
     distances, nearest = KDTree(np.nan_to_num(theirs)).query(ours)
-    if distances.max() > tolerance:
-        raise InputError(
-            f"file {path} is on another mesh: it has no point at {checks.position(mesh.points[distances.argmax()])}. "
-            "Use the same mesh, or interpolate the field onto this one and save it as .npy."
-        )
-    return nearest
+    return nearest if distances.max() <= tolerance else None

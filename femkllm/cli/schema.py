@@ -50,6 +50,23 @@ class MeshTable(Table):
     def variants(cls) -> dict[str, Variant]:
         return {shape: Variant(needed.split(), allowed.split()) for shape, (needed, allowed) in SHAPES.items()}
 
+    def check_variant(self) -> None:
+        given = self.model_fields_set
+        if not {"shape", "file"} & given:
+            own = given & self.foreign_keys("file")
+            fitting = [
+                shape for shape, variant in self.variants().items() if shape != "file" and own <= set(variant.keys)
+            ]
+            shapes = " or ".join(f'"{shape}"' for shape in fitting or list(SHAPES)[1:])
+            if own:
+                raise ValueError(
+                    f".shape is missing: {', '.join(sorted(own))} can only be given with shape = {shapes}."
+                )
+            raise ValueError(f'needs file = "part.msh", or shape = {shapes}.')
+        if self.shape == "file" and "file" not in given:
+            raise ValueError('.file is missing. Give the path of a mesh, as in file = "part.msh".')
+        super().check_variant()
+
 
 class InitialTable(Table):
     formula: str | None = None
@@ -57,12 +74,15 @@ class InitialTable(Table):
     seed: Annotated[Count, Field(ge=0)] = 0
     file: str | None = None
     field: str = "phi"
+    values: Numbers | None = None
 
     @model_validator(mode="after")
     def _check_one_source(self) -> Self:
         given = [key for key in ("formula", "random", "file") if key in self.model_fields_set]
         if len(given) != 1:
             raise ValueError(f"needs exactly one of formula, random and file, but has {' and '.join(given) or 'none'}.")
+        if self.values is not None and self.file is None:
+            raise ValueError(".values gives φ for the black and the white of an image, so it needs a file.")
         return self
 
 
@@ -73,6 +93,7 @@ class TimeTable(DeclaredTable):
     family = Scheme
     selector = "scheme"
     end: Duration
+    start: Annotated[Number, Field(ge=0, lt=math.inf)] = 0.0
     scheme: str = DEFAULT_SCHEME._key
     steady_rate: Annotated[Number, Field(ge=0, lt=math.inf)] | None = None
 
@@ -80,10 +101,23 @@ class TimeTable(DeclaredTable):
         self.check_types()  # The keys of other schemes get a warning only, so that --set can switch between them.
 
 
+def _named_measures(value: Any) -> Any:
+    return value if isinstance(value, dict) else {str(name): name for name in listed(value)}
+
+
+def _named_points(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    points = value if not value or isinstance(value[0], list) else [value]
+    return {f"probe_{k}": point for k, point in enumerate(points)}
+
+
 class OutputTable(Table):
     every: Duration | None = None
     at: Numbers | None = None
     checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = None
+    measure: Annotated[dict[str, str], BeforeValidator(_named_measures)] | None = None
+    probes: Annotated[dict[str, Numbers], BeforeValidator(_named_points)] | None = None
 
     @model_validator(mode="after")
     def _check_one_schedule(self) -> Self:
@@ -124,6 +158,8 @@ TABLES: dict[str, type[Table]] = {
 SYNONYMS = {
     "l": "K",
     "t_end": "end",
+    "t_start": "start",
+    "image": "file",
     "tau": "dt",
     "save_at": "at",
     "angle": "degrees",
@@ -137,6 +173,11 @@ T = TypeVar("T", bound=Table)
 
 def validate(kind: type[T], data: dict[str, Any]) -> T:
     """Return the checked table, or raise one `InputError` that lists every fault by its key."""
+    if not data:
+        raise InputError(
+            "The case is empty. It needs the tables [mesh], [model], [initial] and [time]; "
+            "`femkllm init` writes a starter."
+        )
     try:
         return kind.model_validate(data)
     except ValidationError as error:
@@ -150,7 +191,7 @@ def _explain(fault: Any, several_walls: bool) -> str:
     path = [part for k, part in enumerate(fault["loc"]) if isinstance(part, str) or (k == 1 and several_walls)]
     key, value = ".".join(map(str, path)), fault["input"]
     if fault["type"] == "missing":
-        return f"{key} is missing."
+        return f"The table [{key}] is missing; `femkllm init` shows one." if key in TABLES else f"{key} is missing."
     if fault["type"] == "extra_forbidden":
         *tables, word = ("", *(part for part in path if isinstance(part, str)))
         known = TABLES[tables[-1]].known_keys()

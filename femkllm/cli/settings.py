@@ -10,7 +10,7 @@ from femkllm.cli.schema import TABLES
 
 # Setting the first key of a group drops the other groups.
 ALTERNATIVES: dict[str, list[tuple[str, ...]]] = {
-    "initial": [("formula",), ("random", "seed"), ("file", "field")],
+    "initial": [("formula",), ("random", "seed"), ("file", "field", "values")],
     "output": [("every",), ("at",)],
     "mesh": [("file", "weld"), ("shape", *TABLES["mesh"].foreign_keys("file"))],
 }

@@ -1,5 +1,23 @@
-"""What is measured of a solution, on either backend: the history, norms and orders of convergence."""
+"""What is measured of a solution, on either backend: the history, norms, interfaces, profiles and distances."""
 
+from femkllm.diagnostics.angles import contact_angles
+from femkllm.diagnostics.interfaces import domain_size, droplets, interface_measure
 from femkllm.diagnostics.norms import convergence_orders, fitted_order, h1_norm, l2_in_time, l2_norm
+from femkllm.diagnostics.profiles import profile, structure_factor, wall_profile
+from femkllm.diagnostics.sampling import distance
 
-__all__ = ["convergence_orders", "fitted_order", "h1_norm", "l2_in_time", "l2_norm"]
+__all__ = [
+    "contact_angles",
+    "convergence_orders",
+    "distance",
+    "domain_size",
+    "droplets",
+    "fitted_order",
+    "h1_norm",
+    "interface_measure",
+    "l2_in_time",
+    "l2_norm",
+    "profile",
+    "structure_factor",
+    "wall_profile",
+]

@@ -1,7 +1,10 @@
 """The columns that every run records."""
 
+from collections.abc import Collection
+
 import numpy as np
 
+from femkllm._support.errors import InputError
 from femkllm._support.types import Floats
 from femkllm.system import Level, System
 from femkllm.system.energy import ENERGY, MASS, MAX, MINUS_MIN
@@ -13,11 +16,15 @@ COLUMNS = (
 
 
 class History:
-    """One row for the start and one for each step."""
+    """One row for the start and one for each step. The user's `measured` columns come last."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, measured: Collection[str] = ()) -> None:
         walls = system.layout.walls
         self.names = COLUMNS + tuple(f"mass_surface_{wall.name}" for wall in walls if len(walls) > 1)
+        if taken := [name for name in measured if name in self.names]:
+            raise InputError(f"measure has the name {taken[0]!r}, which the history already has. Choose another.")
+        self._own = len(self.names)
+        self.names += tuple(measured)
         self.length = 0
         self._rows = np.empty((1024, len(self.names)))
         # The conserved mass is scaled so that the first wall that exchanges mass has the weight 1.
@@ -35,7 +42,8 @@ class History:
         lows, highs = measured[MINUS_MIN], measured[MAX]
         if self.length == len(self._rows):
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
-        self._rows[self.length] = (
+        self._rows[self.length, self._own :] = np.nan  # until `complete` is called
+        self._rows[self.length, : self._own] = (
             *(level.t, level.dt, sum(energies), energies[0], sum(energies[1:]), level.dissipation),
             sum(weight * mass for weight, mass in zip(self._mass_weights, masses, strict=True)),
             *(masses[0], sum(masses[1:]), -lows[0], highs[0]),
@@ -43,6 +51,9 @@ class History:
             *(masses[1:] if len(masses) > 2 else ()),
         )
         self.length += 1
+
+    def complete(self, measured: list[float]) -> None:
+        self._rows[self.length - 1, self._own :] = measured
 
     def restore(self, rows: Floats) -> None:
         self._rows, self.length = np.array(rows), len(rows)

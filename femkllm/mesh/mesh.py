@@ -130,6 +130,12 @@ class Mesh:
         with _blaming(str(file)):
             write_file(file, self._data)
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the cells and the named boundaries into Matplotlib axes, or into a new figure. Return the figure."""
+        from femkllm.mesh.drawing import draw_mesh
+
+        return draw_mesh(self._data, ax)
+
     @classmethod
     def rectangle(cls, size: Sequence[float], cells: Sequence[int]) -> "Mesh":
         """Mesh [0, size[0]] × [0, size[1]] uniformly. Its sides are left, right, bottom and top."""

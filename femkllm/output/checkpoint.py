@@ -11,6 +11,7 @@ import numpy as np
 from femkllm._support.errors import InputError
 from femkllm._support.files import atomically
 from femkllm._version import __version__
+from femkllm.diagnostics.measures import Probe, Quantity
 from femkllm.output.description import describe, describe_space
 from femkllm.output.run import Run
 
@@ -37,6 +38,8 @@ class Checkpoint:
             "space": space,
             "simulation": numbers,
             "columns": run.history.names,
+            "measure": {name: _describe_measure(measure) for name, measure in run.measures.items()},
+            "phases": run.setting.phases,
             "output": output,
         }
         # With these, the last state can be shown without the model, which may need a user's functions.
@@ -74,6 +77,11 @@ class Checkpoint:
             f"{path} has format version {version}, and femkllm {__version__} reads up to version {FORMAT_VERSION}. "
             "A newer femkllm wrote it: upgrade. Nothing was changed."
         )
+
+
+def _describe_measure(measure: Any) -> Any:
+    # A user's function may be a dataclass too, with fields of any kind.
+    return describe(measure) if isinstance(measure, Quantity | Probe) else {"type": "function"}
 
 
 def stamp(folder: Path) -> int | None:

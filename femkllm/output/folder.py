@@ -40,6 +40,7 @@ class Plan:
     checkpoint_seconds: float = 60.0
     case: dict[str, Any] | None = None  # if it came from a case file
     frames: list[Frame] = field(default_factory=list)
+    default_frames: bool | None = None  # whether nobody chose the interval; unknown in format 1
 
 
 class Folder:

@@ -11,8 +11,10 @@ import numpy as np
 from femkllm._support.errors import InputError
 from femkllm._support.files import atomically
 from femkllm._support.types import Floats, Ints
+from femkllm.diagnostics.setting import Setting
 from femkllm.mesh import topology
 from femkllm.output.state import State
+from femkllm.spaces import Space
 from femkllm.system import System
 
 FOLDER = "frames"
@@ -90,19 +92,19 @@ def _write_xml(path: Path, root: ElementTree.Element) -> None:
         ElementTree.ElementTree(root).write(partial_path, encoding="utf-8", xml_declaration=True)
 
 
-def read_point_data(path: Path) -> tuple[Floats, dict[str, Floats]]:
-    """Return the points and the point data of a VTU file, or of a PVTU file written here."""
+def read_frame(path: Path) -> Any:
+    """Return a VTU file, or a PVTU file written here, as a `meshio.Mesh`."""
     import meshio
 
     try:
-        if path.suffix != ".pvtu":
-            mesh = meshio.vtu.read(path)
-            return mesh.points, mesh.point_data
+        if path.suffix.lower() != ".pvtu":
+            return meshio.vtu.read(path)
         names = [Path(piece.attrib["Source"]).name for piece in ElementTree.parse(path).iter("Piece")]
         pieces = [meshio.vtu.read(path.with_name(name)) for name in names]
-        first = np.unique(np.concatenate([piece.point_data["node"] for piece in pieces]), return_index=True)[1]
+        nodes, first = np.unique(np.concatenate([piece.point_data["node"] for piece in pieces]), return_index=True)
         data = {name: np.concatenate([p.point_data[name] for p in pieces])[first] for name in pieces[0].point_data}
-        return np.concatenate([piece.points for piece in pieces])[first], data
+        cells = np.searchsorted(nodes, np.concatenate([p.point_data["node"][p.cells[0].data] for p in pieces]))
+        return meshio.Mesh(np.concatenate([p.points for p in pieces])[first], [(pieces[0].cells[0].type, cells)], data)
     except Exception as error:  # meshio lets through whatever its parsers raise.
         raise InputError(
             f"{path} cannot be read as a VTU file ({error!r:.120}). It may be missing or damaged."
@@ -112,8 +114,10 @@ def read_point_data(path: Path) -> tuple[Floats, dict[str, Floats]]:
 class StoredFrames(Sequence[State]):
     """The frames of a folder, each read when it is asked for."""
 
-    def __init__(self, folder: Path, frames: list[Frame], wall_nodes: Ints) -> None:
+    def __init__(self, folder: Path, frames: list[Frame], wall_nodes: Ints, space: Space, setting: Setting) -> None:
         self._folder, self._frames, self._wall_nodes = folder.resolve(), frames, wall_nodes
+        self._space, self._setting = space, setting
+        self.times = [frame[0] for frame in frames]
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -124,13 +128,13 @@ class StoredFrames(Sequence[State]):
     def __getitem__(self, index: slice) -> "StoredFrames": ...
     def __getitem__(self, index: int | slice) -> "State | StoredFrames":
         if isinstance(index, slice):
-            return StoredFrames(self._folder, self._frames[index], self._wall_nodes)
+            return StoredFrames(self._folder, self._frames[index], self._wall_nodes, self._space, self._setting)
         frame = self._frames[index]
         fields = dict.fromkeys(FIELDS["wall"], np.zeros(0))
         for kind in FIELDS if len(self._wall_nodes) else ["bulk"]:
-            data = read_point_data(self._folder / frame_path(kind, frame))[1]
+            data = read_frame(self._folder / frame_path(kind, frame)).point_data
             fields |= {name: np.array(data[name]) for name in FIELDS[kind]}
-        return State(t=frame[0], wall_nodes=self._wall_nodes, **fields)
+        return State(t=frame[0], wall_nodes=self._wall_nodes, **fields, space=self._space, _setting=self._setting)
 
     def __repr__(self) -> str:
         return f"<{len(self)} frames in {self._folder}>"

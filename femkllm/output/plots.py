@@ -1,48 +1,131 @@
-"""Figures and movies. They need no screen, and leave pyplot and Matplotlib's settings alone."""
+"""Figures: of one field, of snapshots, of a whole run, and of a comparison."""
 
-import io
-import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from femkllm._support import checks
 from femkllm._support.errors import InputError
+from femkllm._support.figures import Picture, axes_for, frame, slenderness, whole_figure
 from femkllm._support.files import atomically
-from femkllm._support.types import Floats, Ints
+from femkllm._support.types import Floats
+from femkllm.diagnostics.setting import FIELDS, WALL_FIELDS, Fields, required_walls, space_of
 from femkllm.mesh import Mesh
 from femkllm.output import views
-from femkllm.output.state import State
 
-FRAMES_A_SECOND = 8
-
-
-class Picture(Figure):
-    """A figure that a notebook shows although pyplot does not know of it."""
-
-    def __init__(self, width: float, height: float, dpi: float = 130) -> None:
-        super().__init__(figsize=(width, height), dpi=dpi, layout="constrained")
-        FigureCanvasAgg(self)
-
-    def parts(self, rows: int, columns: int, **options: Any) -> Any:
-        return self.subfigures(rows, columns, **options)
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
+USUAL_PANELS, MOST_PANELS = 12, 100
+IN_A_ROW = 4
 
 
-def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floats]) -> Picture:
+def check_field(state: Fields, field: Any) -> str:
+    if checks.choice("field", field, FIELDS) in WALL_FIELDS:
+        required_walls(state)
+    return field
+
+
+def one_field(state: Fields, ax: Any, field: str, edges: bool, limits: Any, cmap: Any, colorbar: bool) -> Any:
+    points, field = space_of(state).points, check_field(state, field)
+    if isinstance(cmap, str) and cmap not in colormaps:
+        raise InputError(f"cmap = {cmap!r} is not a colour map of Matplotlib.{checks.suggestion(cmap, colormaps)}")
+    scale = views.shared_colors([state], field, cmap)
+    if limits is not None:
+        low, high = checks.reals("limits", limits, 2)
+        if not low < high:
+            raise InputError(f"limits must go from a lower to a higher value, not from {low:g} to {high:g}.")
+        scale.set_clim(low, high)
+    axes = axes_for(ax, np.ptp(points, axis=0), solid=views.is_solid(state, field))
+    solid = axes.name == "3d"
+    if (solid and points.shape[1] < 3) or (not solid and points.shape[1] == 3 and field in WALL_FIELDS):
+        raise InputError(f"ax must be made with{'out' if solid else ''} projection='3d' to show {field} on this mesh.")
+    axes.set_title(f"{views.draw_view(axes, state, field, scale, edges=edges)} at t = {state.t:.4g}")
+    if colorbar and not (solid and field == "phi"):
+        views.add_colorbar(axes, scale, points)
+    return whole_figure(axes)
+
+
+def chosen_states(last: Fields, snapshots: Sequence[Fields], times: Any) -> list[Fields]:
+    """Return the states at those times, without reading any other frame."""
+    known = list(snapshots.times if hasattr(snapshots, "times") else (state.t for state in snapshots))
+    known += [] if known and math.isclose(known[-1], last.t, rel_tol=1e-12) else [last.t]
+    if times is None:
+        places = np.linspace(0, len(known) - 1, min(len(known), USUAL_PANELS)).round().astype(int).tolist()
+    else:
+        places = []
+        for t in checks.reals("times", [times] if np.isscalar(times) else times):
+            places.append(int(np.abs(np.subtract(known, t)).argmin()))
+            if not math.isclose(known[places[-1]], t, rel_tol=5e-4):  # A time may be copied from a title.
+                nearest = sorted(sorted(known, key=lambda each: abs(each - t))[:8])
+                raise InputError(
+                    f"times has {t:g}, but the nearest snapshots are at {', '.join(f'{each:g}' for each in nearest)}. "
+                    "Choose among those, or run with that time in save_at (in a case: at, under [output])."
+                )
+        if not 0 < len(places) <= MOST_PANELS:
+            raise InputError(f"times must have from 1 to {MOST_PANELS} values, not {len(places)}.")
+    return [snapshots[k] if k < len(snapshots) else last for k in places]
+
+
+def panels(states: Sequence[Fields], fields: Any) -> Picture:
+    """Draw the states side by side, with a block of rows and a colour scale for each field."""
+    names = [
+        check_field(states[0], name)
+        for name in ([fields] if isinstance(fields, str) else checks.sequence("field", fields))
+    ]
+    if not names:
+        raise InputError(f"field is empty. Name some of {', '.join(FIELDS)}.")
+    rows = math.ceil(len(states) / IN_A_ROW)
+    columns, ratio = math.ceil(len(states) / rows), slenderness(np.ptp(space_of(states[0]).points, axis=0))
+    solid = [views.is_solid(states[0], name) for name in names]
+    width = 2.7 if any(solid) else 2.4 / max(1.0, min(ratio, 2.0))
+    heights = [rows * (2.6 if each else width * min(ratio, 3) + 0.35) + 0.5 for each in solid]
+    figure = Picture(columns * width + 1.5, sum(heights))
+    blocks = figure.parts(len(names), 1, squeeze=False, height_ratios=heights)[:, 0]
+    for block, name, in_space in zip(blocks, names, solid, strict=True):
+        scale, drawn = views.shared_colors(states, name), []
+        for k, state in enumerate(states):
+            drawn.append(axes := block.add_subplot(rows, columns, k + 1, projection="3d" if in_space else None))
+            shown = views.draw_view(axes, state, name, scale)
+            axes.set_title(f"t = {state.t:.4g}", fontsize="medium")
+            if not in_space and k % columns:
+                axes.set(ylabel="", yticks=[])
+            if not in_space and k + columns < len(states):
+                axes.set(xlabel="", xticks=[])
+        if in_space and name == "phi":
+            block.supylabel(shown, fontsize="medium")
+        else:
+            label = shown if "cut" in shown else views.SYMBOLS[name]
+            bar = block.colorbar(
+                scale, ax=drawn, label=label, shrink=0.85, aspect=12 * rows, pad=0.08 if in_space else 0.02
+            )
+            bar.ax.locator_params(nbins=4)
+    return figure
+
+
+def time_axis(axes: Any, t: Floats, energy: Floats) -> None:
+    """Make the axis logarithmic if most of the energy's change is over within a small part of the run."""
+    changes = np.cumsum(np.abs(np.diff(energy)))
+    if len(changes) > 1 and changes[-1] > 0:
+        first, most = t[1:][np.searchsorted(changes, np.array([0.02, 0.5]) * changes[-1])]
+        if t[-1] > 10 * most and t[-1] > 100 * first:
+            axes.set_xscale("log")
+            axes.set_xlim(max(first / 3, t[1], 1e-9 * t[-1]), 1.3 * t[-1])
+            axes.xaxis.get_major_locator().set_params(numticks=6)
+            return
+    axes.locator_params(axis="x", nbins=4)
+    axes.ticklabel_format(axis="x", scilimits=(-2, 4))
+
+
+def summary(state: Fields, history: dict[str, Floats]) -> Picture:
     """Draw the state beside the energy, the masses, the extremes and the step size."""
-    figure = Picture(12.5, 6)
+    figure, mesh = Picture(12.5, 6), state.space.mesh
     left, right = figure.parts(1, 2, width_ratios=(1, 1.35))
-    views.draw_state(left, mesh, wall_facets, state, views.colors(state.phi.min(), state.phi.max()))
+    views.draw_state(left, state, views.shared_colors([state]))
     (energy, mass), (extremes, steps) = right.subplots(2, 2, sharex=True)
-    t, walled = history["t"], len(wall_facets) > 0
+    t, walled = history["t"], len(state.wall_nodes) > 0
     parts = {"": "total", "_bulk": "bulk", "_surface": "wall"} if walled else {"": "total"}
     for (suffix, label), color in zip(parts.items(), ("k", "C0", "C1"), strict=False):
         energy.plot(t, history[f"energy{suffix}"], color, label=label)
@@ -55,13 +138,14 @@ def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floa
     if len(t) > 1:
         steps.semilogy(t[1:], history["dt"][1:], "k", drawstyle="steps-pre")
     # Without this, the axis would blow rounding errors up to its full height.
-    least = 1e-6 * mesh.volume
+    least = 1e-6 * mesh.volume * (np.abs(state.phi).max() or 1)
     mass.set_ylim(min(mass.get_ylim()[0], -least), max(mass.get_ylim()[1], least))
     for axes, title in ((energy, "energy"), (mass, "change of mass"), (extremes, "extremes"), (steps, "step size")):
         axes.set_title(title, pad=22 if walled else 6)
         axes.grid(alpha=0.3)
-        axes.locator_params(axis="x", nbins=5)
-        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
+        time_axis(axes, t, history["energy"])
+        if axes is mass:  # A common factor above the axis would run into the legend.
+            axes.yaxis.set_major_formatter("{x:.3g}")
         if walled and axes is not steps:
             axes.legend(
                 frameon=False,
@@ -76,15 +160,16 @@ def summary(mesh: Mesh, wall_facets: Ints, state: State, history: dict[str, Floa
     return figure
 
 
-def comparison(mesh: Mesh, states: Sequence[State], t: Floats, differences: dict[str, Floats], study: Any) -> Picture:
+def comparison(mesh: Mesh, states: Sequence[Fields], t: Floats, differences: dict[str, Floats], study: Any) -> Picture:
     """Draw the last states of two backends and their differences; `study` is (h, distances, orders) or None."""
     figure = Picture(12, 7.5)
     top, bottom = figure.parts(2, 1)
     first, second = (state.phi for state in states)
-    scale, gap = views.colors(first.min(), first.max()), max(np.abs(first - second).max(), 1e-12)
+    scale, gap = views.shared_colors(states), max(np.abs(first - second).max(), 1e-12)
     panels = [("FD", first, scale), ("FEM", second, scale), ("FD − FEM", first - second, views.colors(-gap, gap))]
     for axes, (title, values, colors) in zip(top.subplots(1, 3), panels, strict=True):
         views.draw_field(axes, mesh.points, mesh.cells, values, colors)
+        frame(axes, mesh.points)
         axes.set_title(f"φ at t = {t[-1]:g}: {title}")
         top.colorbar(colors, ax=axes, shrink=0.8)
     over_time = bottom.add_subplot(1, 2 if study else 1, 1, yscale="log", xlabel="t", title="differences")
@@ -109,46 +194,3 @@ def save(figure: Figure, path: Path) -> None:
             figure.savefig(partial, format=path.suffix[1:] or "png")
     except (OSError, ValueError) as error:
         raise InputError(f"The picture {path} cannot be written: {error}") from error
-
-
-def check_movie_path(path: Path) -> None:
-    if path.suffix.lower() not in (".gif", ".mp4"):
-        raise InputError(f"A movie's name must end in .gif or .mp4, and {path} does not.")
-
-
-def movie(path: Path, mesh: Mesh, wall_facets: Ints, states: Sequence[State], low: float, high: float) -> None:
-    """Write the states as a GIF or an MP4, on one colour scale."""
-    check_movie_path(path)
-
-    def images() -> Iterator[Any]:
-        for state in states:
-            figure = Picture(6.4, 5.6 if mesh.dim == 2 else 8.0, dpi=100)
-            views.draw_state(figure, mesh, wall_facets, state, views.colors(low, high))
-            figure.canvas.draw()
-            yield np.ascontiguousarray(np.asarray(figure.canvas.buffer_rgba())[..., :3])  # type: ignore[attr-defined]
-
-    try:
-        with atomically(path) as partial:
-            partial.touch()
-            (_write_gif if path.suffix.lower() == ".gif" else _write_mp4)(partial, images())
-    except OSError as error:
-        raise InputError(f"The movie {path} cannot be written: {error}") from error
-
-
-def _write_gif(path: Path, images: Iterator[Any]) -> None:
-    from PIL import Image
-
-    frames = map(Image.fromarray, images)
-    next(frames).save(path, save_all=True, append_images=frames, duration=1000 / FRAMES_A_SECOND, loop=0)
-
-
-def _write_mp4(path: Path, images: Iterator[Any]) -> None:
-    import imageio_ffmpeg
-
-    first = next(images)
-    encoder = imageio_ffmpeg.write_frames(str(path.resolve()), first.shape[1::-1], fps=FRAMES_A_SECOND, quality=8)
-    try:
-        for image in itertools.chain([None, first], images):
-            encoder.send(image)
-    finally:
-        encoder.close()

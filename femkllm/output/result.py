@@ -6,28 +6,60 @@ from typing import Any
 
 from femkllm._support import checks
 from femkllm._support.types import Floats, Ints, PathLike
+from femkllm.diagnostics.setting import Setting
 from femkllm.output.state import State
 from femkllm.spaces import Space
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Result(State):
-    """The last state of a run, with its `snapshots`, its `history`, its `stats` and the `space` that it is on."""
+    """The last state of a run, with its `snapshots`, its `history` and its `stats`."""
 
     snapshots: Sequence[State]
     history: dict[str, Floats]
     stats: dict[str, int]
-    space: Space
-    _wall_facets: Ints  # in terms of `wall_nodes`
+
+    def __init__(
+        self,
+        t: float,
+        phi: Floats,
+        mu: Floats,
+        psi: Floats,
+        mu_surface: Floats,
+        wall_nodes: Ints,
+        snapshots: Sequence[State],
+        history: dict[str, Floats],
+        stats: dict[str, int],
+        space: Space,
+        _wall_facets: Ints | None = None,
+        *,
+        _setting: Setting | None = None,
+    ) -> None:
+        if _setting is None and _wall_facets is not None:
+            _setting = Setting(None, _wall_facets)
+        super().__init__(t, phi, mu, psi, mu_surface, wall_nodes, space=space, _setting=_setting)
+        vars(self).update(snapshots=snapshots, history=history, stats=stats)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Return a Matplotlib figure of the field and the history, and save it if a `path` is given."""
         from femkllm.output import plots
 
-        figure = plots.summary(self.space.mesh, self._wall_facets, self, self.history)
+        figure = plots.summary(self, self.history)
         if path is not None:
             plots.save(figure, checks.path("path", path))
         return figure
+
+    def plot_snapshots(self, times: Sequence[float] | None = None, field: str | Sequence[str] = "phi") -> Any:
+        """Return a figure of the snapshots at those times, on one colour scale, with a row for each field.
+
+        Without `times` it has them all and the last state or, if these are over twelve, twelve of them.
+        """
+        from femkllm.output import plots
+
+        return plots.panels(plots.chosen_states(self, self.snapshots, times), field)
+
+    def _repr_png_(self) -> bytes:
+        return self.plot()._repr_png_()
 
     def __repr__(self) -> str:
         return (

@@ -4,6 +4,8 @@ from typing import Any, Protocol
 
 from femkllm._support.types import Floats
 from femkllm.diagnostics.history import History
+from femkllm.diagnostics.measures import Measure
+from femkllm.diagnostics.setting import Setting
 from femkllm.output.state import State
 from femkllm.schemes import Scheme
 from femkllm.system import Level, System
@@ -14,6 +16,8 @@ class Run(Protocol):
     system: System
     level: Level
     history: History
+    measures: dict[str, Measure]
+    setting: Setting
 
     @property
     def t(self) -> float: ...

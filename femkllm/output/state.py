@@ -1,8 +1,14 @@
 """The solution at one time, as users see it."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from femkllm._support.types import Floats, Ints
+from femkllm.diagnostics.sampling import values_at
+from femkllm.diagnostics.setting import Setting
+from femkllm.spaces import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +21,38 @@ class State:
     psi: Floats
     mu_surface: Floats
     wall_nodes: Ints
+    _: KW_ONLY
+    space: Space = None  # type: ignore[assignment]  # Only a state that was made by hand can lack it.
+    _setting: Setting | None = None
+
+    def at(self, points: ArrayLike, field: str = "phi") -> Floats:
+        """Return "phi", "mu", "psi" or "mu_surface" at points of shape (n, d).
+
+        A point within a cell's size of the boundary counts as on it, and periodic directions go on for ever.
+        """
+        return values_at(self, points, field)
+
+    def plot_field(
+        self,
+        ax: Any = None,
+        field: str = "phi",
+        *,
+        mesh: bool = False,
+        limits: tuple[float, float] | None = None,
+        cmap: Any = None,
+        colorbar: bool = True,
+    ) -> Any:
+        """Draw a field into the Matplotlib axes `ax`, or into a new figure, and return the figure.
+
+        In 3D, φ is shown by its interface, unless `ax` is flat: then, like μ, on a cut through the middle.
+        `mesh` adds the cells' edges, and `limits` are the values at the two ends of the colour map `cmap`.
+        """
+        from femkllm.output import plots
+
+        return plots.one_field(self, ax, field, mesh, limits, cmap, colorbar)
+
+    def _repr_png_(self) -> bytes | None:
+        return None if self.space is None else self.plot_field()._repr_png_()
 
     def __repr__(self) -> str:
         return (

@@ -1,6 +1,8 @@
-"""Drawing one state: the field with ψ along the wall in 2D, and the surface and a cut in 3D."""
+"""Drawing one state: the field with ψ along the wall in 2D; the interface, the walls and a cut in 3D."""
 
 import math
+from collections.abc import Iterable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,125 +10,185 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.transforms import ScaledTranslation
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from femkllm._support.figures import frame, slenderness
 from femkllm._support.types import Floats, Ints
+from femkllm.diagnostics.level_sets import crossed, level_set
+from femkllm.diagnostics.setting import WALL_FIELDS, Fields, level_of, nodal, phases_of, required_walls, wall_facets
 from femkllm.mesh import Mesh, topology
-from femkllm.output.state import State
+from femkllm.mesh.drawing import draw_edges, draw_triangles
 
 COLORMAP = "RdBu_r"
 BAND = 0.016  # the width of the wall's band, over that of the mesh
+MOST_TRIANGLES = 60_000  # of an interface in 3D; Matplotlib draws about 20,000 a second
+SYMBOLS = {"phi": "φ", "mu": "μ", "psi": "ψ", "mu_surface": r"$\mathregular{μ_Γ}$"}
 
 
-def colors(low: float, high: float) -> ScalarMappable:
+def colors(low: float, high: float, cmap: Any = None) -> ScalarMappable:
     """Return the colour scale for values in that range."""
-    margin = 0.0 if high - low > 1e-12 else 0.5
-    return ScalarMappable(Normalize(low - margin, high + margin), COLORMAP)
+    margin = 0.0 if high - low > 1e-12 * max(abs(low), abs(high)) else abs(low) / 2 or 0.5
+    return ScalarMappable(Normalize(low - margin, high + margin), COLORMAP if cmap is None else cmap)
 
 
-def draw_state(figure: Any, mesh: Mesh, wall_facets: Ints, state: State, scale: ScalarMappable) -> None:
+def shared_colors(states: Iterable[Fields], field: str = "phi", cmap: Any = None) -> ScalarMappable:
+    """Return one scale for all states. That of φ and ψ is white midway between the phases."""
+    low, high, phases = math.inf, -math.inf, None
+    for state in states:
+        values = np.concatenate([state.phi, state.psi]) if field == "phi" else getattr(state, field)
+        low, high, phases = min(low, values.min()), max(high, values.max()), phases_of(state)
+    if field not in ("phi", "psi"):
+        return colors(low, high, cmap or "viridis")
+    if phases is None:
+        return colors(low, high, cmap)
+    middle, gap = sum(phases) / 2, phases[1] - phases[0]
+    reach = max(middle - low, high - middle)
+    # The scale ends at the phases, unless that would hide a faint pattern, or more than an overshoot.
+    half = gap / 2 if reach == 0 or 0.1 * gap < reach < 0.6 * gap else reach
+    return colors(middle - half, middle + half, cmap)
+
+
+def draw_state(figure: Any, state: Fields, scale: ScalarMappable, field: str = "phi") -> None:
     """Fill a figure or a subfigure with the views of a state and a colour bar."""
-    if mesh.dim == 2:
-        axes = figure.add_subplot()
-        draw_field(axes, mesh.points, mesh.cells, state.phi, scale)
-        draw_wall(axes, mesh, state.wall_nodes[wall_facets], state.phi, scale)
-        axes.set(
-            xlabel="x", ylabel="y", title=f"φ{', and ψ on the wall,' if len(wall_facets) else ''} at t = {state.t:.4g}"
-        )
+    time, walled = f"at t = {state.t:.4g}", len(state.wall_nodes) > 0
+    if state.space.mesh.dim == 2 or field != "phi":
+        axes = figure.add_subplot(projection="3d" if is_solid(state, field) else None)
+        axes.set_title(f"{draw_view(axes, state, field, scale)} {time}")
     else:
-        surface = figure.add_subplot(2, 1, 1, projection="3d")
+        grid = figure.add_gridspec(2, 2)
+        inside, outside = (figure.add_subplot(grid[0, k], projection="3d") for k in (0, 1))
+        inside.set_title(draw_view(inside, state, "phi", scale))
         # Boundary under no wall is left out, as it would hide the walls.
-        facets = state.wall_nodes[wall_facets] if len(wall_facets) else mesh.boundary_facets
-        _draw_surface(surface, mesh, facets, state.phi, scale)
-        surface.set_title(f"{'ψ on the wall' if len(wall_facets) else 'φ on the boundary'} at t = {state.t:.4g}")
-        axes = figure.add_subplot(2, 1, 2)
-        _draw_cut(axes, mesh, state.phi, scale)
-    width, height = np.abs(axes.dataLim.size)
-    if width > 1.5 * height and mesh.dim == 2:
-        below_label = axes.transAxes + ScaledTranslation(0, -0.6, figure.dpi_scale_trans)
-        thickness = 0.025 * width / height
-        bar = axes.inset_axes((0.2, -thickness, 0.6, thickness), transform=below_label)
-        figure.colorbar(scale, cax=bar, orientation="horizontal")
+        mesh = state.space.mesh
+        facets, values = (wall_facets(state), nodal(state, "psi")) if walled else (mesh.boundary_facets, state.phi)
+        _draw_surface(outside, mesh, facets, values, scale, edges=False)
+        outside.set_title("ψ on the wall" if walled else "φ on the boundary")
+        axes = figure.add_subplot(grid[1, :])
+        axes.set_title(f"{draw_view(axes, state, 'phi', scale)} {time}")
+    add_colorbar(axes, scale, state.space.points)
+
+
+def is_solid(state: Fields, field: str) -> bool:
+    """Tell whether a field is best shown in 3D axes."""
+    return state.space.mesh.dim == 3 and field != "mu"
+
+
+def draw_view(axes: Any, state: Fields, field: str, scale: ScalarMappable, *, edges: bool = False) -> str:
+    """Draw the view of a field that suits the axes, and return what it shows."""
+    mesh, values, symbol = state.space.mesh, nodal(state, field), SYMBOLS[field]
+    if axes.name == "3d" and field == "phi":
+        return _draw_interface(axes, state, scale, edges)
+    if axes.name == "3d":
+        facets = required_walls(state) if field in WALL_FIELDS else mesh.boundary_facets
+        _draw_surface(axes, mesh, facets, values, scale, edges)
+        return f"{symbol} on the {'wall' if field in WALL_FIELDS else 'boundary'}"
+    if mesh.dim == 3:
+        return f"{symbol} on the cut y = {_draw_cut(axes, mesh, values, scale, edges):g}"
+    if field in WALL_FIELDS:
+        axes.add_collection(LineCollection(list(mesh.points[mesh.boundary_facets]), colors="0.6", linewidths=0.6))
+        draw_wall(axes, mesh, required_walls(state), values, scale, 2 * BAND)
+        symbol += " on the wall"
     else:
-        figure.colorbar(scale, cax=axes.inset_axes((1.04, 0, 0.035 * max(1, height / width), 1)))
+        draw_field(axes, mesh.points, mesh.cells, values, scale)
+    if field == "phi" and len(state.wall_nodes):
+        draw_wall(axes, mesh, wall_facets(state), nodal(state, "psi"), scale, BAND)
+        symbol += ", and ψ on the wall,"
+    if edges:
+        draw_edges(axes, mesh.points, mesh.cells)
+    frame(axes, mesh.points)
+    return symbol
+
+
+def add_colorbar(axes: Any, scale: ScalarMappable, points: Floats) -> None:
+    ratio, figure = slenderness(np.ptp(points, axis=0)), axes.figure
+    if axes.name == "3d":
+        figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.08)
+    elif ratio < 0.45:
+        below_label = axes.transAxes + ScaledTranslation(0, -0.55, figure.dpi_scale_trans)
+        bar = axes.inset_axes((0.2, -0.025 / ratio, 0.6, 0.025 / ratio), transform=below_label)
+        figure.colorbar(scale, cax=bar, orientation="horizontal").ax.locator_params(nbins=4)
+    else:
+        wide = max(1, ratio)
+        figure.colorbar(scale, cax=axes.inset_axes((1 + 0.04 * wide, 0, 0.035 * wide, 1))).ax.locator_params(nbins=5)
 
 
 def draw_field(axes: Any, points: Floats, triangles: Ints, values: Floats, scale: ScalarMappable) -> None:
     axes.tripcolor(
         *points.T, values, triangles=triangles, shading="gouraud", cmap=scale.cmap, norm=scale.norm, rasterized=True
     )
-    axes.set_aspect("equal")
-    axes.margins(0.005)
-    axes.spines[:].set_visible(False)
 
 
-def draw_wall(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: ScalarMappable) -> None:
-    """Draw the trace of `values` as an outlined band just outside the given facets."""
-    if not len(facets):
-        return
+def draw_wall(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: ScalarMappable, width: float) -> None:
+    """Draw nodal `values` as an outlined band just outside the given facets."""
     # Going round each triangle counter-clockwise leaves the outside on the right.
     nearby = mesh.cells[np.isin(mesh.cells, facets).sum(axis=1) >= 2]
     sides = topology.oriented(mesh.points, nearby)[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)
     nodes, sides = topology.renumber(sides[topology.contained(sides, facets)])
-    points = mesh.points[nodes]
+    extents = np.ptp(mesh.points, axis=0)
+    stretch = np.array([1, slenderness(extents) * extents[0] / extents[1]])
+    points = mesh.points[nodes] * stretch
     tangents = points[sides[:, 1]] - points[sides[:, 0]]
     outward = tangents[:, ::-1] * [1, -1] / np.linalg.norm(tangents, axis=1, keepdims=True)
     normals = np.zeros_like(points)
     np.add.at(normals, sides, outward[:, None])
     normals /= np.bincount(sides.ravel())[:, None]
     mitres = normals / np.maximum((normals**2).sum(axis=1, keepdims=True), 0.25)
-    unit = BAND * np.ptp(mesh.points, axis=0).max()
-    band = np.concatenate([points + 0.3 * unit * mitres, points + 1.3 * unit * mitres])
+    unit = width * (extents * stretch).max()
+    band = np.concatenate([points + 0.3 * unit * mitres, points + 1.3 * unit * mitres]) / stretch
     corners = np.hstack([sides, sides + len(nodes)])
     draw_field(axes, band, corners[:, [(0, 1, 3), (0, 3, 2)]].reshape(-1, 3), np.tile(values[nodes], 2), scale)
     axes.add_collection(LineCollection(band[corners.reshape(-1, 2)], colors="0.2", linewidths=0.4))
 
 
-def _draw_surface(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: ScalarMappable) -> None:
-    corners = mesh.points[facets]
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    light = np.abs(normals @ [0.3, -0.55, 0.78]) / np.linalg.norm(normals, axis=1)
-    shades = scale.to_rgba(values[facets].mean(axis=1))[:, :3] * (0.7 + 0.3 * light[:, None]).clip(0, 1)
-    axes.add_collection3d(
-        Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.3, rasterized=True)
-    )
-    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]), xlabel="x", ylabel="y", zlabel="z")
-    axes.set_box_aspect(high - low)
-    axes.locator_params(nbins=2)
-    axes.tick_params(pad=0, labelsize="small")
-    axes.grid(False)
+def _draw_surface(axes: Any, mesh: Mesh, facets: Ints, values: Floats, scale: ScalarMappable, edges: bool) -> None:
+    draw_triangles(axes, mesh.points[facets], scale.to_rgba(values[facets].mean(axis=1))[:, :3], edges=edges)
+    frame(axes, mesh.points)
 
 
-def _draw_cut(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable) -> None:
+def _draw_interface(axes: Any, state: Fields, scale: ScalarMappable, edges: bool) -> str:
+    """Draw the phase of larger φ as a solid: its interface, closed by its darker patches of the boundary."""
+    mesh, level = state.space.mesh, level_of(state, None)
+    facets = mesh.boundary_facets
+    interface = _thinned(level_set(mesh.cells, state.phi, level).sample(mesh.points))
+    rim = level_set(facets, state.phi, level, solid=True).sample(mesh.points)
+    patches = np.concatenate([mesh.points[facets[(state.phi > level)[facets].all(axis=1)]], rim])
+    shades = np.repeat(scale.cmap([0.72, 0.92])[:, :3], [len(interface), len(patches)], axis=0)
+    draw_triangles(axes, np.concatenate([interface, patches]), shades, edges=edges)
+    frame(axes, mesh.points)
+    return f"φ > {round(level, 3 - math.floor(math.log10(np.ptp(scale.get_clim())))) + 0.0:g}"
+
+
+def _thinned(corners: Floats) -> Floats:
+    """Return fewer triangles of about the same surface, by merging the corners in each cell of a grid."""
+    if len(corners) <= MOST_TRIANGLES:
+        return corners
+    area = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1).sum() / 2
+    points = corners.reshape(-1, 3)
+    cells = ((points - points.min(axis=0)) / math.sqrt(3 * area / MOST_TRIANGLES)).astype(np.int64)
+    cluster = np.unique(topology.row_keys(cells), return_inverse=True)[1]
+    means = np.column_stack([np.bincount(cluster, along) for along in points.T]) / np.bincount(cluster)[:, None]
+    triangles = np.sort(cluster.reshape(-1, 3), axis=1)
+    return means[np.unique(triangles[(np.diff(triangles) > 0).all(axis=1)], axis=0)]
+
+
+def _draw_cut(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable, edges: bool) -> float:
     level, x_z_value = middle_cut(mesh, values)
     # Smooth shading would leave streaks on the slivers of a cut.
     low, high = scale.get_clim()
     x, z, cut_values = x_z_value.reshape(-1, 3).T
-    levels = np.linspace(low - 1e-9 * (high - low), high, 80)
-    axes.tricontourf(
-        x, z, np.arange(len(x)).reshape(-1, 3), cut_values.clip(low, high), levels, cmap=COLORMAP, rasterized=True
-    )
-    shown = round(level, 3 - math.ceil(math.log10(np.ptp(mesh.points[:, 1])))) + 0.0
-    axes.set(aspect="equal", xlabel="x", ylabel="z", title=f"φ on the cut y = {shown:g}")
-    axes.spines[:].set_visible(False)
+    levels, triangles = low + (high - low) * np.linspace(-1e-6, 1 + 1e-6, 80), np.arange(len(x)).reshape(-1, 3)
+    axes.tricontourf(x, z, triangles, cut_values.clip(low, high), levels, cmap=scale.cmap).set_rasterized(True)
+    if edges:
+        draw_edges(axes, np.column_stack([x, z]), triangles)
+    box = np.array(list(product(*zip(mesh.points.min(axis=0), mesh.points.max(axis=0), strict=True))))
+    frame(axes, box[:, [0, 2]], "xz")
+    return round(level, 3 - math.ceil(math.log10(np.ptp(mesh.points[:, 1])))) + 0.0
 
 
 def middle_cut(mesh: Mesh, values: Floats) -> tuple[float, Floats]:
     """Return the y of a plane through the middle of the mesh, and x, z and the value at its triangles' corners."""
     y = mesh.points[:, 1]
     level = (y.min() + y.max()) / 2
-    if not np.any((y[mesh.cells] > level).sum(axis=1) % 4):
+    if not len(crossed(mesh.cells, y, level)):
         centres = y[mesh.cells].mean(axis=1)
         level = centres[np.abs(centres - level).argmin()]
-    above = (y > level)[mesh.cells].sum(axis=1)
-    triangles = []
-    # With a cell's corners sorted by y, the plane crosses these edges, in this order around the section.
-    sections = {1: [(0, 3), (1, 3), (2, 3)], 2: [(0, 2), (0, 3), (1, 3), (1, 2)], 3: [(0, 1), (0, 2), (0, 3)]}
-    table = np.column_stack([mesh.points[:, [0, 2]], values])
-    for count, edges in sections.items():
-        cells = mesh.cells[above == count]
-        a, b = np.take_along_axis(cells, np.argsort(y[cells], axis=1), axis=1)[:, edges].transpose(2, 0, 1)
-        crossings = table[a] + ((level - y[a]) / (y[b] - y[a]))[..., None] * (table[b] - table[a])
-        triangles += [crossings[:, [0, k, k + 1]] for k in range(1, len(edges) - 1)]
-    return float(level), np.concatenate(triangles)
+    return float(level), level_set(mesh.cells, y, level).sample(np.column_stack([mesh.points[:, [0, 2]], values]))

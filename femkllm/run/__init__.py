@@ -1,1 +1,1 @@
-"""The ways to run: `solve`, `Simulation`, `load` and `compare`, on one driver."""
+"""The ways to run: `solve`, `Simulation`, `load`, `compare` and `estimate_error`, on one driver."""

@@ -11,7 +11,9 @@ from femkllm._support.machine import refuse_oversized_mesh
 from femkllm._support.types import Floats, PathLike
 from femkllm.diagnostics import fitted_order, l2_norm
 from femkllm.output.result import Result
+from femkllm.output.state import State
 from femkllm.physics.model import Model
+from femkllm.run.image import Image
 from femkllm.run.simulation import solve
 from femkllm.schemes import Scheme
 from femkllm.spaces import FDM, FEM
@@ -62,6 +64,7 @@ def compare(
     mass: str | None = None,
     refinements: int = 0,
     progress: bool = False,
+    t_start: float = 0.0,
 ) -> Comparison:
     """Solve on `space` and on P1 elements with the same nodes, and then on `refinements` grids of half the size.
 
@@ -71,15 +74,17 @@ def compare(
     checks.instance("space", space, FDM, "FDM(size, cells)")
     refinements = checks.count("refinements", refinements, least=0)
     refuse_oversized_mesh(f"refinements = {refinements}", len(space.points) * 4 ** min(refinements, 100))
-    if refinements and not (callable(initial) or np.isscalar(initial)):
-        raise InputError("To refine, the initial φ must be a function or a formula: values at nodes fit one grid only.")
-    times = np.linspace(0, checks.positive("t_end", t_end), SAMPLES)
+    if refinements and not (callable(initial) or np.isscalar(initial) or isinstance(initial, State | Image)):
+        raise InputError(
+            "To refine, the initial φ must be a function, an image or a run: values at nodes fit one grid only."
+        )
+    times = np.linspace(checks.non_negative("t_start", t_start), checks.positive("t_end", t_end), SAMPLES)
     mass = ("consistent" if refinements else "lumped") if mass is None else mass
 
     def both(grid: FDM, save_at: Any) -> list[Result]:
         options: dict[str, Any] = {"scheme": scheme, "solver": solver, "save_at": save_at, "progress": progress}
         backends = grid, FEM(grid.mesh, mass=mass, periodic=grid.periodic)
-        return [solve(model, backend, initial, t_end=t_end, **options) for backend in backends]
+        return [solve(model, backend, initial, t_end=t_end, t_start=t_start, **options) for backend in backends]
 
     def distances(grid: Any, gap: Floats) -> dict[str, float]:
         on_walls = [l2_norm(grid, gap, wall=wall.on or True) for wall in model.walls]

@@ -11,10 +11,13 @@ from femkllm._support.errors import InputError
 from femkllm._support.types import Floats
 from femkllm._support.world import current_world
 from femkllm.diagnostics.history import History
+from femkllm.diagnostics.measures import check_measures, measured
+from femkllm.diagnostics.setting import Setting
 from femkllm.linalg.choice import SOLVERS
 from femkllm.output.state import State
 from femkllm.physics.model import Model
 from femkllm.run.initial import initial_level
+from femkllm.run.resolution import STEPS, Resolution
 from femkllm.schemes import Scheme
 from femkllm.spaces import Space
 from femkllm.system import Level, System
@@ -26,21 +29,32 @@ class Driver:
     level: Level
     _previous: Level
 
-    def __init__(self, model: Model, space: Space, scheme: Scheme, solver: str) -> None:
+    def __init__(self, model: Model, space: Space, scheme: Scheme, solver: str, measure: Any = None) -> None:
         checks.instance("model", model, Model, "Model(epsilon=0.02)")
         checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
         checks.instance("scheme", scheme, Scheme, "ImplicitBDF(tol=1e-5) or StabilizedEuler(dt=1e-5)")
-        self.scheme = scheme
+        self.scheme, self.measures = scheme, check_measures(measure)
         self.system = System(model, space, checks.choice("solver", solver, SOLVERS))
-        self.history = History(self.system)
+        self.history = History(self.system, self.measures)
+        self.setting = Setting.of(model, self.system.layout.wall_facets)
+        self.resolution = Resolution(self.system)
         self.stopping = False
         self._stepper = scheme._start(self.system)
         self._last_gathered: tuple[Level, Floats, Floats] | None = None
 
-    def start(self, initial: Any) -> None:
-        self.level = self._previous = initial_level(self.system, initial)
-        self.history.record(self.level)
+    def start(self, initial: Any, t: float = 0.0) -> None:
+        self.level = self._previous = initial_level(self.system, initial, t)
+        self._stepper.begin(t)
+        self._record()
         self.gather()
+
+    def _record(self) -> None:
+        self.history.record(self.level)
+        if self.measures:
+            state = self.state_at(self.t)
+            self.history.complete(self.system.world.on_root(lambda: measured(self.measures, state)))
+        if self.history.length % STEPS == 1:
+            self.resolution.look(self.level.phi)
 
     @property
     def t(self) -> float:
@@ -54,7 +68,7 @@ class Driver:
         with np.errstate(all="ignore"):  # The schemes check that each step's energy is finite.
             level = self._stepper.advance(self.level, t_end)
         self._previous, self.level = self.level, level
-        self.history.record(level)
+        self._record()
 
     def check_end(self, t_end: Any) -> float:
         end = checks.non_negative("t_end", t_end)
@@ -76,6 +90,7 @@ class Driver:
             for watcher in watchers:
                 watcher(self)
             if self.t == t_end or self.system.world.largest(self.stopping) or self._is_steady(steady_rate):
+                self.resolution.look(self.level.phi)
                 return
             self.advance(t_end)
 
@@ -90,7 +105,8 @@ class Driver:
         else:
             with np.errstate(all="ignore"):
                 phi, w = self._whole(*self._stepper.between(old, new, t))
-        return State(t=float(t), wall_nodes=layout.wall_nodes, **layout.fields(phi, w))
+        fields = layout.fields(phi, w)
+        return State(t=float(t), wall_nodes=layout.wall_nodes, **fields, space=layout.space, _setting=self.setting)
 
     def gather(self) -> None:
         """Collect the current fields. All processes do so before the user has control, so one alone may look after."""
@@ -121,11 +137,17 @@ class Driver:
 
     @classmethod
     def restored(
-        cls, model: Model, space: Space, scheme: Scheme, numbers: dict[str, Any], arrays: dict[str, Floats]
+        cls,
+        model: Model,
+        space: Space,
+        scheme: Scheme,
+        numbers: dict[str, Any],
+        arrays: dict[str, Floats],
+        measure: Any = None,
     ) -> Self:
         # The same solver as before repeats the run exactly, if it can run here at all.
         same = numbers["solver"] in SOLVERS and current_world().size == 1
-        driver = cls(model, space, scheme, numbers["solver"] if same else "auto")
+        driver = cls(model, space, scheme, numbers["solver"] if same else "auto", measure)
         system = driver.system
         phi, change, solution = (system.share.scatter(arrays[name]) for name in ("phi", "change", "solution"))
         driver.level = driver._previous = Level(

@@ -5,39 +5,55 @@ from typing import Any
 import numpy as np
 
 from femkllm._support import checks
-from femkllm._support.errors import InputError, warn
+from femkllm._support.errors import InputError
 from femkllm._support.types import Floats
+from femkllm.mesh import topology
+from femkllm.output.state import State
 from femkllm.physics.mismatches import warn_of_default_wells, warn_of_far_data
+from femkllm.run.image import Image
+from femkllm.run.transfer import interpolated, with_masses_of
+from femkllm.spaces import Space
+from femkllm.spaces.grids import grid_of
 from femkllm.system import Level, System
 from femkllm.system.start import admitted, level_at_rest
 
-COARSEST = 2.0  # cell size over ε/√|F''|; the interface is then about two cells wide
 
-
-def initial_level(system: System, initial: Any) -> Level:
-    """Return the level at t = 0 for a number, an array in the order of the points, or a function of x."""
+def initial_level(system: System, initial: Any, t: float = 0.0) -> Level:
+    """Return the level at the start, for anything that `sampled` takes."""
     space = system.layout.space
     with np.errstate(all="ignore"):
         # The first process alone decides, or unseeded noise would differ between them.
-        values = system.world.on_root(
-            lambda: checks.field("The initial φ", _sample(initial, space.points), space.points)
-        )
+        values = system.world.on_root(lambda: sampled(initial, space))
         phi = admitted(system, system.share.scatter(values[space.node_of_dof]))
+        if isinstance(initial, State):
+            phi = with_masses_of(initial, system, phi)
         gradient, measures = system.energy.evaluate(phi)
     if not np.isfinite(measures).all() or system.world.largest(not np.isfinite(gradient).all()):
         raise InputError(
             f"The energy of the initial φ, which lies in [{values.min():g}, {values.max():g}], is not finite. "
             "Keep φ where the potential is defined."
         )
-    _warn_if_coarse(system)
     warn_of_default_wells(system.model)
     warn_of_far_data(system.model, values)
-    return level_at_rest(system, 0.0, phi)
+    return level_at_rest(system, t, phi)
 
 
-def _sample(initial: Any, points: Floats) -> Any:
-    if not callable(initial):
-        return initial
+def sampled(initial: Any, space: Space, name: str = "The initial φ") -> Floats:
+    """Return φ at the nodes, from a number, a function of x, an array, an image, or a state on any mesh."""
+    if isinstance(initial, State):
+        values = interpolated(initial, space)
+    elif isinstance(initial, Image):
+        values = initial._on(space)
+    elif callable(initial):
+        values = _called(initial, space.points)
+    elif isinstance(initial, str):
+        raise InputError(f"{name} cannot be the text {initial!r:.80}. For a file, give Image(path) or load(folder).")
+    else:
+        values = _at_nodes(name, initial, space)
+    return checks.field(name, values, space.points)
+
+
+def _called(initial: Any, points: Floats) -> Any:
     try:
         return initial(points.T.copy())
     except (IndexError, TypeError, ValueError) as error:
@@ -47,12 +63,46 @@ def _sample(initial: Any, points: Floats) -> Any:
         ) from error
 
 
-def _warn_if_coarse(system: System) -> None:
-    model, spacing, length = system.model, system.layout.space.spacing, system.parts[0].density.length
-    instability = -model.potential.curvatures(*model.potential.span).min(initial=0.0)
-    if spacing * np.sqrt(instability) > COARSEST * length * (1 + 1e-6):
-        warn(
-            f"The mesh is too coarse for the interface: its cells are about {spacing:.3g} wide, and it "
-            f"needs {length / np.sqrt(instability):.3g} or less. Interfaces will stick "
-            "to the nodes. Refine the mesh, or widen the interface."
-        )
+def _at_nodes(name: str, values: Any, space: Space) -> Any:
+    """Return an array with a value for each cell, or in the shape of the grid, in the order of the nodes."""
+    mesh = space.mesh
+    try:
+        shape = np.shape(values)
+    except ValueError:
+        return values
+    if shape in ((), (len(mesh.points),)):
+        return values
+    if shape == (len(mesh.cells),):
+        means = checks.field(name, values, mesh.points[mesh.cells].mean(axis=1))
+        # Weighting by volume keeps the mass, that of both sides of a seam too.
+        dofs, weights = space.dof_of_node[mesh.cells], topology.measures(mesh.points, mesh.cells)
+        masses, volumes = (np.bincount(dofs.ravel(), np.repeat(w, mesh.dim + 1)) for w in (weights * means, weights))
+        return (masses / volumes).clip(means.min(), means.max())[space.dof_of_node]
+    fitting = f"({len(mesh.points)},) for the nodes or ({len(mesh.cells)},) for the cells"
+    if grid := grid_of(mesh):
+        nodes = grid.nodes.T
+        boxes = tuple(count - 1 for count in nodes.shape)
+        if shape == nodes.shape:
+            return np.asanyarray(values).ravel()[np.argsort(nodes.ravel())]
+        if shape == boxes:
+            corners = mesh.points[nodes[(slice(-1),) * mesh.dim].ravel()]
+            means = checks.field(name, np.asanyarray(values).ravel(), corners).reshape(shape)
+            return _between_boxes(means, grid.lines[::-1], space).ravel()[np.argsort(nodes.ravel())]
+        fitting += f", or {nodes.shape} or {boxes} for the grid, whose last index is along x"
+        if shape[::-1] in (nodes.shape, boxes):
+            fitting += ": transpose it"
+    raise InputError(
+        f"{name} has shape {shape}, but there are {len(mesh.points)} points. Give one number, or the shape {fitting}. "
+        "Image(array) stretches any array over the mesh."
+    )
+
+
+def _between_boxes(means: Floats, lines: list[Floats], space: Space) -> Floats:
+    """Return at each node of a grid the mean of the boxes around it, weighted by their volumes."""
+    low, high = means.min(), means.max()
+    for axis, (line, name) in enumerate(zip(lines, "zyx"[-len(lines) :], strict=True)):
+        mode: Any = "wrap" if name in space.periodic else "edge"
+        widths = np.pad(np.diff(line), 1, mode)
+        masses = np.moveaxis(means, axis, -1).take(np.pad(np.arange(len(line) - 1), 1, mode), -1) * widths
+        means = np.moveaxis((masses[..., 1:] + masses[..., :-1]) / (widths[1:] + widths[:-1]), -1, axis)
+    return means.clip(low, high)

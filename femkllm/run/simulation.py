@@ -1,7 +1,7 @@
 """The public ways to run: `solve` and `Simulation`. They wire the driver to its output."""
 
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Self
@@ -11,6 +11,7 @@ import numpy as np
 from femkllm._support import checks
 from femkllm._support.errors import InputError
 from femkllm._support.types import Floats, PathLike
+from femkllm.diagnostics.measures import Measure
 from femkllm.output.folder import Folder, Plan
 from femkllm.output.interrupts import Interrupted, deferred_signals
 from femkllm.output.progress import progress_display
@@ -31,12 +32,22 @@ class Simulation:
 
     _folder: Folder | None = None
     _case: dict[str, Any] | None = None  # the case file that it came from, to be kept with the output
+    _default_frames = False  # whether that left the interval between frames to us
 
     def __init__(
-        self, model: Model, space: Space, initial: Any, *, scheme: Scheme | None = None, solver: str = "auto"
+        self,
+        model: Model,
+        space: Space,
+        initial: Any,
+        *,
+        scheme: Scheme | None = None,
+        solver: str = "auto",
+        measure: Mapping[str, Measure | str] | None = None,
+        t_start: float = 0.0,
     ) -> None:
-        self._driver = Driver(model, space, DEFAULT_SCHEME() if scheme is None else scheme, solver)
-        self._driver.start(initial)
+        start = checks.non_negative("t_start", t_start)
+        self._driver = Driver(model, space, DEFAULT_SCHEME() if scheme is None else scheme, solver, measure)
+        self._driver.start(initial, start)
 
     @property
     def model(self) -> Model:
@@ -100,7 +111,11 @@ class Simulation:
         """
         driver, folder = self._driver, self._folder
         if out is not None and (folder is None or checks.path("out", out).resolve() != folder.path):
-            folder = Folder(checks.path("out", out).resolve(), Plan(case=self._case), overwrite=overwrite)
+            folder = Folder(
+                checks.path("out", out).resolve(),
+                Plan(case=self._case, default_frames=self._default_frames),
+                overwrite=overwrite,
+            )
         if t_end is None and self._folder is not None:
             t_end = max(self._folder.plan.t_end, self.t)
         if folder is None and frames is not None:
@@ -127,14 +142,7 @@ class Simulation:
                 watchers.append(lambda _: self._call(given))
             driver.drive(plan.t_end, plan.steady_rate, watchers)
             history = {name: column.copy() for name, column in self.history.items()}
-            result = Result(
-                **vars(self.state),
-                snapshots=snapshots,
-                history=history,
-                stats=self.stats,
-                space=self.space,
-                _wall_facets=driver.system.layout.wall_facets,
-            )
+            result = Result(**vars(self.state), snapshots=snapshots, history=history, stats=self.stats)
             if folder is not None:
                 folder.finish(driver, result)
                 self._heed(signals, folder)
@@ -163,13 +171,15 @@ class Simulation:
             raise Interrupted(f"Stopped at t = {self.t:g}, and saved. Go on with: {command}", number)
 
     @classmethod
-    def resume(cls, folder: PathLike, *, model: Model | None = None) -> Self:
+    def resume(
+        cls, folder: PathLike, *, model: Model | None = None, measure: Mapping[str, Measure | str] | None = None
+    ) -> Self:
         """Restore the simulation of an output folder; `run()` then goes on as if it had never stopped.
 
-        A checkpoint holds no code. If the model has functions of yours, pass the same `model` in again.
+        A checkpoint holds no code. If `model` or `measure` has functions of yours, pass the same in again.
         """
         simulation = cls.__new__(cls)
-        simulation._driver, simulation._folder = restore(checks.path("folder", folder), model)
+        simulation._driver, simulation._folder = restore(checks.path("folder", folder), model, measure)
         return simulation
 
 
@@ -189,11 +199,14 @@ def solve(
     frames: float | Sequence[float] | None = None,
     checkpoint_seconds: float | None = None,
     overwrite: bool = False,
+    measure: Mapping[str, Measure | str] | None = None,
+    t_start: float = 0.0,
 ) -> Result:
-    """Solve `model` on `space` from t = 0 to exactly `t_end`.
+    """Solve `model` on `space` from `t_start` to exactly `t_end`.
 
     Args:
-        initial: φ at t = 0: a number, an array in the order of `space.points`, or a function of x[0], x[1], ….
+        initial: the first φ: a number; a function of x[0], x[1], …; an array for the nodes or the cells, in their
+            order or in the grid's shape; an `Image`; or a state on any mesh of the domain, whose masses are kept.
         scheme: `ImplicitBDF()` unless given.
         solver: "auto", "direct", "superlu" or "iterative".
         save_at: times whose states go into `result.snapshots`. Asking for them never changes the run.
@@ -204,9 +217,12 @@ def solve(
         frames: an interval or a list of times for more frames in `out`. These are not kept in memory.
         checkpoint_seconds: the wall time between checkpoints, beside those with each frame; 60 unless given.
         overwrite: whether to replace results that `out` already holds.
+        measure: more columns of the history: for each name, a function from a state to a number.
+        t_start: the time of `initial`.
     """
-    checks.non_negative("t_end", t_end)
-    return Simulation(model, space, initial, scheme=scheme, solver=solver).run(
+    if checks.non_negative("t_end", t_end) < checks.non_negative("t_start", t_start):
+        raise InputError(f"t_end = {t_end:.14g} lies before t_start = {t_start:.14g}. It is a time, not a duration.")
+    return Simulation(model, space, initial, scheme=scheme, solver=solver, measure=measure, t_start=t_start).run(
         t_end,
         save_at=save_at,
         out=out,

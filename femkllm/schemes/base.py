@@ -31,6 +31,9 @@ class Stepper(ABC):
     def advance(self, level: Level, t_end: float) -> Level:
         """Return the level after one step, which ends at `t_end` at the latest."""
 
+    def begin(self, t: float) -> None:  # noqa: B027
+        """Take note of the time at which a new run starts."""
+
     def check_span(self, span: float) -> None:  # noqa: B027
         """Raise if a run of that length is out of reach."""
 
@@ -89,6 +92,9 @@ class FixedStepper(Stepper):
     @abstractmethod
     def step(self, level: Level, t: float, dt: float) -> Level:
         """Return the level at `t`, one step of `dt` later."""
+
+    def begin(self, t: float) -> None:
+        self.origin = t
 
     def advance(self, level: Level, t_end: float) -> Level:
         t = self.origin + (self.count + 1) * self.dt

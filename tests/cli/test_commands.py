@@ -133,7 +133,7 @@ def test_initial_data_from_noise_a_file_or_a_run(femkllm):
     ):
         femkllm("run", "case.toml", "--overwrite", *(f"--set={setting}" for setting in settings))
         assert_same_run(fk.load("case-out"), expected(initial=first.phi))
-    assert "on another mesh" in femkllm("run", "case.toml", "--set=initial.file=a", "--set=mesh.cells=[7,5]", status=2)
+    assert "on another mesh" in femkllm("run", "case.toml", "--set=initial.file=a", "--set=mesh.size=[2,1]", status=2)
     assert "initial.field must be one of 'c'" in femkllm("run", "case.toml", "--set=initial.file=c.vtu", status=2)
 
 
@@ -248,3 +248,90 @@ def test_the_starter_case_runs_and_replaces_nothing(femkllm):
 def test_version_and_help(femkllm):
     assert python("-m", "femkllm", "--version") == f"femkllm {fk.__version__}\n"
     assert all("Examples:" in femkllm(*command.split(), "--help") for command in ("", "run", "resume", "mesh info"))
+
+
+def test_a_run_or_its_frame_starts_a_finer_one_at_its_time(femkllm):
+    femkllm("run", "case.toml", "--out=coarse")
+    coarse = fk.load("coarse")
+    for file in ("coarse", "coarse/frames/bulk_0002.vtu"):
+        settings = [f"initial.file={file}", "mesh.refine=1", "time.start=0.004", "time.end=0.006"]
+        femkllm("run", "case.toml", "--overwrite", *(f"--set={each}" for each in settings))
+        fine = fk.load("case-out")
+        assert [frame.t for frame in fine.snapshots] == [0.004, 0.006] and len(fine.phi) == 231
+        assert fk.diagnostics.distance(fine.snapshots[0], coarse, norm="max") < 1e-12
+
+
+def test_initial_data_from_cells_a_grid_and_a_picture(femkllm):
+    mesh, values = fk.Mesh.rectangle((1, 0.5), (10, 5)), np.random.default_rng(0).uniform(-1, 1, 100)
+    points = np.pad(mesh.points, ((0, 0), (0, 1)))
+    meshio.write("cells.vtu", meshio.Mesh(points, [("triangle", mesh.cells)], cell_data={"phi": [values]}))
+    meshio.write("bare.vtu", meshio.Mesh(points, [("triangle", mesh.cells)]))
+    np.save("grid.npy", values[:66].reshape(6, 11))
+    Image.new("L", (3, 3), 51).save("grey.png")
+    for settings, initial in [
+        (["file=cells.vtu"], values),
+        (["file=grid.npy"], values[:66]),
+        (["file=grey.png", "values=[0, 1]"], 0.2),
+    ]:
+        femkllm("run", "case.toml", "--overwrite", *(f"--set=initial.{each}" for each in settings))
+        np.testing.assert_allclose(fk.load("case-out").phi, expected(initial=initial).phi, atol=1e-12)
+    assert "no point data and no cell data" in femkllm("run", "case.toml", "--set=initial.file=bare.vtu", status=2)
+    assert "one of 'phi', not 'c'" in femkllm(
+        "run", "case.toml", "--set=initial.file=cells.vtu", "--set=initial.field=c", status=2
+    )
+
+
+def test_measures_and_probes_go_on_after_a_resume(femkllm):
+    Path("case.toml").write_text(
+        CASE + 'measure = ["wetted", "contact_angle", "x * phi"]\nprobes = [[0.5, 0.1]]', "utf-8"
+    )
+    femkllm("run", "case.toml")
+    femkllm("resume", "case-out", "--set=time.end=0.008")
+    femkllm("run", "case-out/resolved-case.toml", "--out=whole")
+    whole = fk.load("whole")
+    assert_same_run(fk.load("case-out"), whole)
+    assert whole.history["probe_0"][-1] == pytest.approx(whole.phi[16])
+    assert whole.history["contact_angle"][-1] == fk.diagnostics.contact_angles(whole).mean()
+    assert "output.probes: The point (3, 0) lies outside" in femkllm(
+        "run", "case.toml", "--set=output.probes=[3,0]", status=2
+    )
+
+
+def test_check_reports_the_errors_or_that_it_cannot(femkllm):
+    found = json.loads(femkllm("check", "case.toml", "--json", "--quiet", "--set=time.dt=1e-4"))
+    assert found["reliable"] and 0 < found["time"] < 0.01 and found["history"]["mass"]["time"] < 1e-12
+    assert femkllm("check", "case.toml", "-q", "--set=model.epsilon=0.03").startswith("The runs are too coarse")
+
+
+def test_an_interval_that_nobody_set_grows_with_the_run(femkllm):
+    Path("case.toml").write_text(CASE[: CASE.index("[time]")] + "[time]\nend = 0.002", "utf-8")
+    femkllm("run", "case.toml")
+    femkllm("resume", "case-out", "--set=time.end=0.0024")
+    assert "Frames now come every 10" in femkllm("resume", "case-out", "--set=time.end=100")
+    assert fk.load("case-out").snapshots.times[11:] == [0.0022, 0.0024, *range(10, 101, 10)]
+    femkllm("run", "case.toml", "--out=set", "--set=output.every=0.001")
+    assert "output.every: A frame every 0.001" in femkllm("resume", "set", "--set=time.end=1e3", status=2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("# nothing", "The case is empty"),
+        (
+            CASE.replace('shape = "rectangle"', ""),
+            'mesh.shape is missing: cells, size can only be given with shape = "rect',
+        ),
+        (CASE.replace("epsilon = 0.1", "epsilon = 0.1\nkappa = 1"), "model.kappa = 1.0 takes the place of epsilon"),
+    ],
+    ids=["empty", "shape", "kappa"],
+)
+def test_what_is_missing_is_named(femkllm, text, message):
+    Path("case.toml").write_text(text, "utf-8")
+    assert message in femkllm("run", "case.toml", status=2)
+
+
+def test_plot_takes_times_and_fields(femkllm):
+    femkllm("run", "case.toml")
+    assert "snapshots.png" in femkllm("plot", "case-out", "--times", "0,0.004", "--field", "mu")
+    assert "snapshots are at 0, 0.002, 0.004" in femkllm("plot", "case-out", "--times", "0.001", status=2)
+    assert "field must be one of" in femkllm("plot", "case-out", "--field", "c", status=2)

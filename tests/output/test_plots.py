@@ -1,11 +1,14 @@
 import io
+import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support import small_problem, unit_ball
 
 import femkllm as fk
-from femkllm.output import views
+from femkllm.output import movies, views
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -51,3 +54,50 @@ def test_progress_is_a_bar_on_a_terminal_and_one_line_in_a_log(monkeypatch, stre
     assert (
         (line in shown.getvalue() and "100%" in shown.getvalue()) if shown.isatty() else shown.getvalue() == line + "\n"
     )
+
+
+def test_snapshots_share_a_scale_that_is_centred_between_the_phases():
+    potential = fk.FloryHuggins(3)
+    run = fk.solve(
+        fk.Model(epsilon=0.1, potential=potential),
+        fk.FDM((1, 1), (8, 8)),
+        lambda x: 0.5 + 0.3 * x[0],
+        t_end=1e-3,
+        save_at=[0],
+    )
+    panels = [axes for axes in run.plot_snapshots().axes if axes.get_title()]
+    assert [axes.get_title() for axes in panels] == ["t = 0", "t = 0.001"]
+    for axes in panels:
+        assert axes.collections[0].get_clim() == pytest.approx(potential.phases[:2])
+
+
+def test_fields_and_meshes_go_into_the_users_axes():
+    state = fk.Simulation(*small_problem()).state
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    assert (
+        replace(state, psi=state.psi + 5).plot_field(left, mesh=True, limits=(0, 2))
+        is state.space.mesh.plot(right)
+        is figure
+    )
+    assert left.collections[0].get_clim() == (0, 2) and left.collections[1].get_array().min() > 4
+    assert [text.get_text() for text in right.get_legend().get_texts()] == list(state.space.mesh.boundaries)
+    assert state._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("t_end", "scale"), [(1e-3, "linear"), (100, "log")])
+def test_the_time_axis_is_logarithmic_where_a_run_spans_decades(t_end, scale):
+    figure = fk.solve(*small_problem(), t_end=t_end, scheme=fk.ImplicitBDF(1e-2)).plot()
+    assert next(axes for axes in figure.axes if axes.get_title() == "energy").get_xscale() == scale
+
+
+@pytest.mark.skipif(os.name == "nt", reason="The stand-in for ffmpeg is a shell script.")
+@pytest.mark.parametrize("reading", ["cat > /dev/null", ":"], ids=["at the end", "at once"])
+def test_a_failed_movie_leaves_the_old_one(tmp_path, monkeypatch, reading):
+    (program := tmp_path / "ffmpeg").write_text(f"#!/bin/sh\n{reading}\necho Disk quota exceeded >&2\nexit 3\n")
+    program.chmod(0o755)
+    monkeypatch.setenv("IMAGEIO_FFMPEG_EXE", str(program))
+    (path := tmp_path / "run.mp4").write_text("good")
+    with pytest.raises(fk.InputError, match=r"status 3 \(Disk quota exceeded"):
+        movies.movie(path, [fk.Simulation(*small_problem()).state])
+    assert path.read_text() == "good"

@@ -2,14 +2,13 @@ import math
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from support import SCHEMES, rough
 
 import femkllm as fk
 
 
 def settled_angle(degrees, potential, low, high, epsilon):
-    """Let half a droplet settle against the side x = 0, and return the angle of the circle through its interface."""
+    """Let half a droplet settle against the side x = 0, and return its angle with the floor."""
     space, middle = fk.FDM((0.8, 0.8), (64, 64)), (low + high) / 2
     model = fk.Model(epsilon=epsilon, potential=potential, wall=fk.ContactAngle(degrees, on="bottom"))
 
@@ -18,11 +17,8 @@ def settled_angle(degrees, potential, low, high, epsilon):
 
     result = fk.solve(model, space, start, t_end=100, scheme=fk.AdaptiveBDF2(1e-3), steady_rate=1e-5)
     assert result.t < 100
-    contour = Figure().add_subplot().tricontour(*space.points.T, space.mesh.cells, result.phi, [middle])
-    x, y = np.concatenate(contour.allsegs[0]).T
-    x, y = x[y > 0.06], y[y > 0.06]
-    height, rest = np.linalg.lstsq(np.column_stack([2 * y, np.ones_like(y)]), x**2 + y**2)[0]
-    return math.degrees(math.acos(-height / math.sqrt(rest + height**2)))
+    (angle,) = fk.diagnostics.contact_angles(result)
+    return angle
 
 
 @pytest.mark.parametrize("degrees", [45, 70, 90, 110, 135])

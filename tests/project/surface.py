@@ -15,10 +15,12 @@ MEMBERS = {
     "Model": "walls",
     "Mesh": "read from_meshio from_skfem write to_meshio to_skfem rectangle box disk annulus polygon ball "
     "with_boundaries refined points cells dim volume boundary_measure original_nodes repairs "
-    "boundary_facets boundaries",
+    "boundary_facets boundaries plot",
     "FEM": "points",
     "FDM": "points",
-    "Result": "plot",
+    "State": "at plot_field",
+    "Result": "plot plot_snapshots",
+    "ErrorEstimate": "reliable error_bars",
     "Comparison": "plot",
     **dict.fromkeys(["DoubleWell", "FloryHuggins", "Polynomial"], "f df"),
 }

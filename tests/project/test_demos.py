@@ -25,6 +25,7 @@ def test_the_papers_findings_hold(tmp_path, backend):
         assert list(tmp_path.glob(f"{letter}_*.png"))
 
 
+@pytest.mark.filterwarnings("error:The mesh is too coarse")
 @pytest.mark.parametrize("case", sorted(DEMOS.glob("*.toml")), ids=lambda path: path.stem)
 def test_each_case_starts_and_keeps_its_laws(tmp_path, case):
     assert run(["run", str(case), "--out", str(tmp_path), "--set=time.end=2e-7", "--set=output.at=[]"]) == 0
@@ -42,6 +43,15 @@ def test_only_the_walls_that_exchange_mass_change_the_bulks(tmp_path):
         line for line in python(DEMOS / "walls.py", "--quick", "--out", tmp_path).splitlines() if "mass changed" in line
     ]
     assert len(lines) == 8 and [line.split()[0] for line in lines if float(line.split()[-1])] == ["GMS", "KLLM"]
+
+
+def test_a_wetting_layer_thickens_and_domains_grow(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(DEMOS)
+    monkeypatch.setattr(sys, "argv", ["demo", "--quick", "--out", str(tmp_path)])
+    for name in ("wetting_layer", "coarsening"):
+        importlib.import_module(name).main()
+    early, late, growth = (float(line.split()[-1].removeprefix("t^")) for line in capsys.readouterr().out.splitlines())
+    assert 1 < early < late and growth > 0
 
 
 def test_pfhub_1c_is_within_three_per_cent_of_the_published_median(monkeypatch):

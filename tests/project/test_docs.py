@@ -13,10 +13,17 @@ from femkllm.cli.main import run
 from femkllm.mesh.formats import READERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return [("python", "".join(code for _, code in blocks))] if page.stem == "tutorial" else blocks
+
+
 EXAMPLES = [
     pytest.param(language, code, id=f"{page.stem}-{k}")
     for page in PAGES
-    for k, (language, code) in enumerate(re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+    for k, (language, code) in enumerate(examples(page))
     if language != "text" and "pytest" not in code
 ]
 

@@ -1,0 +1,139 @@
+"""Contact angles, from a circle or a quadric fitted to the interface beside each contact."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from femkllm._support.types import Floats, Ints
+from femkllm.diagnostics.level_sets import Pieces, level_set
+from femkllm.diagnostics.setting import Fields, Names, boundary_facets, level_of, space_of, wall_facets
+from femkllm.mesh import Mesh, topology
+from femkllm.spaces import Space
+from femkllm.spaces.grids import periods
+from femkllm.spaces.simplices import shape_gradients, sizes
+
+REACH = {2: 6, 3: 4}  # of the fit, in diameters of the cell at the contact; in 3D, the mean along a line smooths too
+SMOOTH = math.cos(math.radians(35))  # Facets that meet at a larger angle make a corner.
+MOST_FITS = 4000  # in 3D, beyond which only a sample of each line's segments is fitted
+
+
+def contact_angles(state: Fields, on: Names = None, level: float | None = None) -> Floats:
+    """Return the angles in degrees between φ = level and the walls, inside the phase of larger φ.
+
+    There is one for each contact point or, in 3D, the mean along each contact line, in the order of x, then y,
+    then z. `on` names any parts of the boundary; a model with no wall has the whole boundary looked at.
+    """
+    space, level = space_of(state), level_of(state, level)
+    mesh = space.mesh
+    facets = wall_facets(state) if on is None and len(state.wall_nodes) else boundary_facets(space, on)
+    contacts = level_set(facets, state.phi, level)  # It is the bulk's interface that has an angle, whatever ψ is.
+    if not len(contacts.parents):
+        return np.zeros(0)
+    corners = contacts.sample(mesh.points)
+    places, lengths = corners.mean(axis=1), sizes(corners)
+    lengths += 1e-12 * lengths.max() + 1e-100  # A line may shrink to a node.
+    line = _connected(space, contacts) if mesh.dim > 2 else np.arange(len(places))
+    stride = -(-len(line) // MOST_FITS) if mesh.dim > 2 else 1
+    order = np.argsort(line, kind="stable")
+    chosen = np.union1d(order[::stride], np.unique(line, return_index=True)[1])
+
+    own = facets[contacts.parents[chosen]]
+    cells = _cells_behind(mesh, own)
+    outward = _wall_normals(mesh, facets, own, mesh.cells[cells], places[chosen])
+    inward = _interface_normals(state, level, cells, places[chosen])
+    angles = np.degrees(np.arccos(np.clip(np.einsum("nd,nd->n", outward, inward), -1, 1)))
+    means = np.bincount(line[chosen], lengths[chosen] * angles) / np.bincount(line[chosen], lengths[chosen])
+    middles = [np.bincount(line, lengths * along) / np.bincount(line, lengths) for along in places.T]
+    return means[np.lexsort(np.round(np.array(middles[::-1]) / np.ptp(mesh.points, axis=0).max(), 9))]
+
+
+def _connected(space: Space, pieces: Pieces) -> Ints:
+    """Number the connected sets of pieces: those join that have a corner on the same edge of the mesh."""
+    edges = space.dof_of_node[np.column_stack([pieces.above.ravel(), pieces.below.ravel()])]
+    corners = np.unique(topology.row_keys(edges), return_inverse=True)[1].reshape(pieces.above.shape)
+    return topology.components(int(corners.max()) + 1, corners)[corners[:, 0]]
+
+
+def _cells_behind(mesh: Mesh, facets: Ints) -> Ints:
+    marked = np.zeros(len(mesh.points), dtype=bool)
+    marked[facets] = True
+    near = np.flatnonzero(marked[mesh.cells].sum(axis=1) >= mesh.dim)
+    faces = topology.faces(mesh.cells[near], mesh.dim)
+    keys = topology.row_keys(np.sort(np.concatenate([faces, facets]), axis=1))
+    order = np.argsort(keys[: len(faces)])
+    return near[order[np.searchsorted(keys[order], keys[len(faces) :])] // (mesh.dim + 1)]
+
+
+def _unit(vectors: Floats) -> Floats:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+
+def _wall_normals(mesh: Mesh, facets: Ints, own: Ints, cells: Ints, places: Floats) -> Floats:
+    """Return the outward normals at places on the facets `own`, interpolated as if the wall were smooth."""
+    edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
+    normals = edges[:, 0, ::-1] * [1, -1] if mesh.dim == 2 else np.cross(edges[:, 0], edges[:, 1])
+    weights = 1 / np.linalg.norm(normals, axis=1)  # These are exact on a circle, however uneven its facets.
+    normals = _unit(normals)
+    opposite = (cells[:, :, None] != own[:, None]).all(axis=2)
+    flat = -_unit(shape_gradients(mesh.points[cells])[opposite])
+
+    shares = np.einsum("nkd,nd->nk", shape_gradients(mesh.points[own]), places - mesh.points[own[:, 0]])
+    shares[:, 0] += 1
+    rows = np.repeat(np.arange(len(facets)), mesh.dim)
+    at_node = sparse.csr_array((weights[rows], (facets.ravel(), rows)), (len(mesh.points), len(facets)))
+    smooth = np.zeros_like(flat)
+    for nodes, share in zip(own.T, shares.T, strict=True):
+        around = at_node[nodes].tocoo()
+        cosines = np.einsum("nd,nd->n", flat[around.row], normals[around.col])
+        around.data = around.data * np.sign(cosines) * (np.abs(cosines) > SMOOTH)
+        smooth += share[:, None] * _unit(around.tocsr() @ normals)
+    return _unit(smooth)
+
+
+def _interface_normals(state: Fields, level: float, cells: Ints, places: Floats) -> Floats:
+    """Return the interface's normals toward larger φ, at places in the given cells."""
+    from scipy.spatial import KDTree
+
+    space, mesh = state.space, state.space.mesh
+    period, low = periods(space), mesh.points.min(axis=0)
+    reaches = REACH[mesh.dim] * topology.diameters(mesh.points, mesh.cells[cells])
+
+    def boxed(points: Floats) -> Floats:
+        return np.where(period > 0, (points - low).clip(0, period * (1 - 1e-15)), points - low)
+
+    def gradients(simplices: Ints) -> Floats:
+        return _unit(np.einsum("nkd,nk->nd", shape_gradients(mesh.points[simplices]), state.phi[simplices] - level))
+
+    box = period if space.periodic else None
+    distances = KDTree(boxed(places), boxsize=box).query(boxed(mesh.points), distance_upper_bound=1.5 * reaches.max())
+    rows = np.union1d(np.flatnonzero(np.isfinite(distances[0])[mesh.cells[:, 0]]), cells)
+    pieces = level_set(mesh.cells[rows], state.phi, level)
+    corners, normals = pieces.sample(mesh.points), gradients(mesh.cells[rows[pieces.parents]])
+    middles, areas = corners.mean(axis=1), sizes(corners)
+    sheet = np.zeros(len(rows), dtype=int)
+    sheet[pieces.parents] = _connected(space, pieces)
+    tree, found = KDTree(boxed(middles), boxsize=box), gradients(mesh.cells[cells])
+    sheets, own_sheets = sheet[pieces.parents], sheet[np.searchsorted(rows, cells)]
+    for k, (place, boxed_place, reach) in enumerate(zip(places, boxed(places), reaches, strict=True)):
+        near = np.array(tree.query_ball_point(boxed_place, reach), dtype=int)
+        # Another droplet, or the far side of this one, may be within reach.
+        near = near[(sheets[near] == own_sheets[k]) & (normals[near] @ found[k] > 0.1)]
+        turns = period * np.rint((middles[near] - place) / np.where(period > 0, period, np.inf))
+        offsets = (corners[near] - (place + turns)[:, None]).reshape(-1, mesh.dim) / reach
+        weights = np.repeat(areas[near], mesh.dim) * (1 - (offsets**2).sum(axis=1)).clip(0)
+        if weights.sum() > 0:
+            found[k] = _fitted_normal(offsets, weights / weights.sum(), found[k])
+    return found
+
+
+def _fitted_normal(offsets: Floats, weights: Floats, guess: Floats) -> Floats:
+    """Fit w = a + b·u + c (|u|² + w²) + a saddle, with w along the guess. That is exact for circles and spheres."""
+    tangents = np.linalg.svd(guess[None])[2][1:]
+    u = tangents @ offsets.T
+    saddles = [u[0] ** 2 - u[1] ** 2, u[0] * u[1]] if len(u) == 2 else []
+    terms = np.array([*u, np.ones(len(offsets)), (offsets**2).sum(axis=1), *saddles])
+    # Where the points are too few to tell, as across a strip of one cell, the interface is flat.
+    ridge = np.diag([1e-14] * (len(u) + 1) + [1e-9] * (1 + len(saddles)))
+    slopes = np.linalg.solve((terms * weights) @ terms.T + ridge, (terms * weights) @ (offsets @ guess))[: len(u)]
+    return _unit(guess - slopes @ tangents)

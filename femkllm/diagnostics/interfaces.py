@@ -1,0 +1,116 @@
+"""The interface φ = level, and the droplets that it bounds. Both are exact for the piecewise linear φ."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from femkllm._support.types import Bools, Floats, Ints
+from femkllm.diagnostics.level_sets import level_set
+from femkllm.diagnostics.setting import Fields, level_of, nodal, space_of, wall_facets
+from femkllm.mesh import topology
+from femkllm.spaces import Space
+from femkllm.spaces.grids import periods, wrapped
+from femkllm.spaces.simplices import sizes
+
+CHUNK = 200_000  # cells that are cut at once, to bound the memory
+
+
+@dataclass(frozen=True, eq=False)
+class Droplet:
+    """A connected piece of φ > level: its volume (in 2D its area), its centroid, and its measure on the walls."""
+
+    volume: float
+    center: Floats
+    wetted: float
+
+
+def interface_measure(state: Fields, level: float | None = None) -> float:
+    """Return the length or area of φ = level, which is the middle between the two phases unless given."""
+    mesh, level = space_of(state).mesh, level_of(state, level)
+    chunks = (level_set(cells, state.phi, level) for cells in _chunks(mesh.cells))
+    return float(sum(sizes(pieces.sample(mesh.points)).sum() for pieces in chunks))
+
+
+def domain_size(state: Fields, level: float | None = None) -> float:
+    """Return the domain's volume over the interface's measure: the width of stripes. Without any, it is infinite."""
+    measure = interface_measure(state, level)
+    return state.space.mesh.volume / measure if measure else math.inf
+
+
+def droplets(state: Fields, level: float | None = None) -> list[Droplet]:
+    """Return the connected pieces of φ > level, the largest first. Periodic seams do not divide them."""
+    space, level = space_of(state), level_of(state, level)
+    mesh, above = space.mesh, state.phi > level
+    if not above.any():
+        return []
+    patch = _patches(mesh.cells, above)
+    count = patch.max() + 1
+    totals = _moments(mesh.points, mesh.cells, state.phi, level, patch, count)
+    wetted = _moments(mesh.points, wall_facets(state), nodal(state, "psi"), level, patch, count)[0]
+    droplet, shifts = _joined(space, patch, count)
+    volumes = np.bincount(droplet, totals[0])
+    moments = np.column_stack([np.bincount(droplet, row) for row in totals[1:] + shifts.T * totals[0]])
+    kept = np.flatnonzero(volumes > 0)
+    kept = kept[np.argsort(-volumes[kept], kind="stable")]
+    centers, wet = wrapped(space, moments[kept] / volumes[kept, None]), np.bincount(droplet, wetted)[kept]
+    return [Droplet(*each) for each in zip(volumes[kept].tolist(), centers, wet.tolist(), strict=True)]
+
+
+def _chunks(simplices: Ints) -> list[Ints]:
+    return [simplices[start : start + CHUNK] for start in range(0, len(simplices), CHUNK)]
+
+
+def _patches(cells: Ints, above: Bools) -> Ints:
+    """Number the connected sets of nodes above the level, with no regard to seams. The others get −1."""
+    inside = above[cells]
+    touched = inside.any(axis=1)
+    cells, inside = cells[touched], inside[touched]
+    hubs = np.where(inside, cells, -1).max(axis=1, keepdims=True)
+    labels = topology.components(len(above), np.where(inside, cells, hubs))
+    patch = np.full(len(above), -1)
+    patch[above] = np.unique(labels[above], return_inverse=True)[1]
+    return patch
+
+
+def _moments(points: Floats, simplices: Ints, values: Floats, level: float, patch: Ints, count: int) -> Floats:
+    """Return ∫1, ∫x, ∫y, … over the part of the simplices above the level, for each patch."""
+    totals = np.zeros((1 + points.shape[1], count + 1))
+    for chunk in _chunks(simplices):
+        whole, pieces = chunk[(values > level)[chunk].all(axis=1)], level_set(chunk, values, level, solid=True)
+        cut = pieces.sample(points)
+        for nodes, measures, middles in (
+            (whole, topology.measures(points, whole), sum(points[column] for column in whole.T) / whole.shape[1]),
+            (pieces.above, sizes(cut), cut.mean(axis=1)),
+        ):
+            owner = patch[nodes].max(axis=1) + 1  # A wall may be wet where the bulk has no droplet.
+            for row, factor in zip(totals, (1.0, *np.transpose(middles)), strict=True):
+                row += np.bincount(owner, measures * factor, count + 1)
+    return totals[:, 1:]
+
+
+def _joined(space: Space, patch: Ints, count: int) -> tuple[Ints, Floats]:
+    """Return the droplet of each patch, and the shift by whole periods that puts the patch beside its neighbours."""
+    twin, period = space.node_of_dof[space.dof_of_node], periods(space)
+    glued = np.flatnonzero((twin != np.arange(len(twin))) & (patch >= 0) & (patch[twin] >= 0))
+    jumps = np.rint((space.points[glued] - space.points[twin[glued]]) / np.where(period > 0, period, np.inf))
+    neighbours = defaultdict(list)
+    for link in np.unique(np.column_stack([patch[glued], patch[twin[glued]], jumps.astype(int)]), axis=0):
+        neighbours[link[0]].append((link[1], link[2:]))
+        neighbours[link[1]].append((link[0], -link[2:]))
+    droplet, shifts, seen = np.arange(count), np.zeros((count, len(period))), set()
+    for first in neighbours:
+        if first in seen:
+            continue
+        seen.add(first)
+        members, endless = [first], np.zeros(len(period), dtype=bool)
+        for member in members:
+            for other, jump in neighbours[member]:
+                if other not in seen:
+                    seen.add(other)
+                    members.append(other)
+                    droplet[other], shifts[other] = first, shifts[member] + jump
+                endless |= shifts[other] != shifts[member] + jump
+        shifts[np.ix_(members, np.flatnonzero(endless))] = 0  # A band that meets itself has no centre but the box's.
+    return droplet, shifts * period

@@ -1,0 +1,119 @@
+"""The columns that a user adds to the history. Those of a case are plain data, which a checkpoint can hold."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.parameters import Parameters
+from femkllm._support.types import Floats
+from femkllm.diagnostics.angles import contact_angles
+from femkllm.diagnostics.interfaces import domain_size, droplets, interface_measure
+from femkllm.diagnostics.sampling import values_at
+from femkllm.diagnostics.setting import Fields, nodal
+from femkllm.linalg.vectors import dot
+from femkllm.physics.formula import Formula, Term
+
+Measure = Callable[[Any], Any]
+
+
+def _mean_angle(state: Fields) -> float:
+    angles = contact_angles(state)
+    return float(angles.mean()) if len(angles) else math.nan
+
+
+NAMED: dict[str, Measure] = {
+    "interface_measure": interface_measure,
+    "domain_size": domain_size,
+    "droplets": lambda state: len(droplets(state)),
+    "droplet_volume": lambda state: sum(droplet.volume for droplet in droplets(state)[:1]),
+    "wetted": lambda state: sum(droplet.wetted for droplet in droplets(state)),
+    "contact_angle": _mean_angle,
+}
+NAMED["contact_angles"] = _mean_angle  # as the function is spelt
+
+
+class _Integrand(Formula):
+    variables = ("x", "y", "z", "phi", "mu", "t", *NAMED)  # The last are here to be suggested.
+
+    def _lookup(self, name: str) -> Term:
+        if name in NAMED:
+            raise self._error(f"has {name} inside a formula, but that can only stand alone.")
+        if name in ("x", "y", "z"):
+            coordinate = super()._lookup(name)
+            return lambda state: coordinate(state.space.points.T)
+        return lambda state: np.float64(state.t) if name == "t" else nodal(state, name)
+
+    def integral(self, state: Fields) -> float:
+        space = state.space
+        with np.errstate(all="ignore"):
+            values = checks.field(self._key, self._term(state), space.points)
+        # The two sides of a seam differ in x.
+        means = np.bincount(space.dof_of_node, values) / np.bincount(space.dof_of_node)
+        return dot(space.bulk.weights, means)
+
+
+@dataclass(frozen=True)
+class Quantity(Parameters, key="quantity"):
+    """One of the `NAMED` measurements, or the integral over the domain of a formula."""
+
+    text: str
+
+    def __post_init__(self) -> None:
+        _ = self._function
+
+    @cached_property
+    def _function(self) -> Measure:
+        name = self.text.strip().lower().replace("-", "_")
+        return NAMED.get(name) or _Integrand(f"measure {self.text!r:.60}", self.text).integral
+
+    def __call__(self, state: Fields) -> float:
+        return self._function(state)
+
+
+@dataclass(frozen=True)
+class Probe(Parameters, key="probe"):
+    """The value of φ at a point."""
+
+    point: Sequence[float]
+
+    def __post_init__(self) -> None:
+        self._check(checks.reals, "point")
+
+    def __call__(self, state: Fields) -> Floats:
+        return values_at(state, self.point, "phi")
+
+
+def check_measures(measure: Any) -> dict[str, Measure]:
+    if measure is None:
+        return {}
+    checks.instance("measure", measure, Mapping, "{'length': diagnostics.interface_measure}")
+    checked: dict[str, Measure] = {}
+    for name, given in measure.items():
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"measure needs a name for each column, on one line, not {name!r}.")
+        # By its name, a function of ours can go into a checkpoint.
+        given = next((key for key, known in NAMED.items() if known is given), given)
+        checked[name] = Quantity(given) if isinstance(given, str) else given
+        checks.function(f"measure[{name!r}]", checked[name], "of a state, such as lambda state: state.phi.max()")
+    return checked
+
+
+def measured(measures: Mapping[str, Measure], state: Fields) -> list[float]:
+    row = []
+    for name, function in measures.items():
+        value = function(state)
+        number = value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
+        if not isinstance(number, numbers.Real):
+            raise InputError(
+                f"measure[{name!r}] must return one number, but at t = {state.t:g} it gave {value!r:.80}. Take a "
+                "mean, or give each value a column; return math.nan where there is none."
+            )
+        row.append(float(number))
+    return row

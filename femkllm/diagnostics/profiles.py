@@ -1,0 +1,156 @@
+"""A field reduced to a curve: along an axis, along the walls, or by wave number."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats
+from femkllm.diagnostics.level_sets import cut
+from femkllm.diagnostics.setting import Fields, Names, nodal, required_walls, space_of
+from femkllm.mesh import Mesh, topology
+from femkllm.spaces.grids import fills_box, grid_of, periods
+from femkllm.spaces.location import locate
+from femkllm.spaces.periodic import AXES
+from femkllm.spaces.simplices import sizes
+
+CHUNK = 100_000  # cells that are cut at once
+
+
+class Profile(NamedTuple):
+    position: Floats
+    values: Floats
+
+
+class Spectrum(NamedTuple):
+    k: Floats
+    S: Floats
+
+
+def profile(state: Fields, axis: int | str) -> Profile:
+    """Return positions along an axis ("x" or 0, …), and the mean of φ over the domain's section at each.
+
+    On a grid they are its lines. On other meshes they are as dense as the nodes.
+    """
+    mesh = space_of(state).mesh
+    known = {key: k for k in range(mesh.dim) for key in (AXES[k], k)}
+    if isinstance(axis, bool) or not isinstance(axis, str | int | np.integer) or axis not in known:
+        raise InputError(f"axis must be one of {', '.join(map(repr, known))} on this mesh, not {axis!r}.")
+    index = known[axis]
+    if (grid := grid_of(mesh)) is None:
+        return _sections(mesh, state.phi, index)
+    means = state.phi[grid.nodes]
+    for other in reversed(range(mesh.dim)):
+        if other != index:
+            means = np.asarray(np.trapezoid(means, grid.lines[other], axis=other) / np.ptp(grid.lines[other]))
+    return Profile(grid.lines[index], means)
+
+
+def _sections(mesh: Mesh, phi: Floats, axis: int) -> Profile:
+    along = mesh.points[:, axis]
+    low, extent = along.min(), np.ptp(along)
+    layers = (len(along) * extent**mesh.dim / mesh.volume) ** (1 / mesh.dim)
+    positions = np.quantile(along, np.linspace(0, 1, min(math.ceil(layers) + 1, len(along))))
+    positions = positions[np.diff(positions, prepend=-np.inf) > 1e-8 * extent]
+    planes = positions.clip(low + 1e-10 * extent, low + (1 - 1e-10) * extent)  # The last sections may be points.
+    areas, integrals = np.zeros((2, len(planes)))
+    for start in range(0, len(mesh.cells), CHUNK):
+        cells = mesh.cells[start : start + CHUNK]
+        first, last = np.searchsorted(planes, [along[cells].min(axis=1), along[cells].max(axis=1)])
+        counts = last - first
+        plane = np.arange(counts.sum()) + np.repeat(last - np.cumsum(counts), counts)
+        cells = np.repeat(cells, counts, axis=0)
+        pieces = cut(cells, along[cells] - planes[plane, None])
+        measures = sizes(pieces.sample(mesh.points))
+        areas += np.bincount(plane[pieces.parents], measures, len(planes))
+        integrals += np.bincount(plane[pieces.parents], measures * pieces.sample(phi).mean(axis=1), len(planes))
+    return Profile(positions[areas > 0], integrals[areas > 0] / areas[areas > 0])
+
+
+def wall_profile(state: Fields, on: Names = None) -> list[Profile]:
+    """Return the arc length and ψ along each curve of the walls, or of their named parts, in 2D.
+
+    A curve starts at its end of lowest x, and then y; the curves are in that order too. A closed one starts at
+    such a node, runs counter-clockwise, and has that node again at its end.
+    """
+    space = space_of(state)
+    if space.mesh.dim != 2:
+        raise InputError(
+            f"Only a wall in 2D has an arc length, and this mesh is {space.mesh.dim}D. Sample a path of your own with "
+            "state.at(points, 'psi')."
+        )
+    facets, psi = required_walls(state, on), nodal(state, "psi")
+    lengths, dofs = topology.measures(space.points, facets), space.dof_of_node[facets].tolist()
+    places = np.round(space.points[facets] / np.ptp(space.points, axis=0).max(), 9).tolist()
+    leaving = defaultdict(list)
+    for row, ends in enumerate(dofs):
+        for end, dof in enumerate(ends):
+            leaving[dof].append((row, end))
+    starts = sorted(
+        (len(steps) % 2 == 0, places[row][end], row, end) for steps in leaving.values() for row, end in steps
+    )
+    unused, curves = set(range(len(facets))), []
+    for _, place, row, end in starts:
+        if row not in unused:
+            continue
+        nodes, rows, step = [facets[row, end]], [], [(row, end)]
+        while step:
+            row, end = step[0]
+            unused.remove(row)
+            rows.append(row)
+            nodes.append(facets[row, 1 - end])
+            step = [each for each in leaving[dofs[row][1 - end]] if each[0] in unused]
+        x, y = (space.points[nodes] - space.points[nodes[0]]).T
+        if nodes[0] == nodes[-1] and x[:-1] @ y[1:] < x[1:] @ y[:-1]:
+            nodes, rows = nodes[::-1], rows[::-1]
+        curves.append((place, Profile(np.cumsum([0, *lengths[rows]]), psi[nodes])))
+    return [curve for _, curve in sorted(curves, key=lambda pair: pair[0])]
+
+
+def structure_factor(state: Fields) -> Spectrum:
+    """Return wave numbers k > 0, and the mean of S = |∫ (φ − mean) exp(−i k·x)|² / |Ω| over the shell around each.
+
+    The domain must be a rectangle or a box. It is mirrored at the sides that are not periodic, so that they add
+    no jumps. The shells are as wide as the smallest wave number, and reach the mesh's largest.
+    """
+    from scipy import fft
+
+    space = space_of(state)
+    values, extents = _on_even_grid(space.mesh, state.phi), np.ptp(space.points, axis=0)
+    squares, weights, volume, waves = np.zeros(()), np.ones(()), 1.0, []
+    spectrum = values - values.mean()
+    for axis, (extent, period) in enumerate(zip(extents, periods(space), strict=True)):
+        cells = values.shape[axis] - 1
+        if period:
+            spectrum = fft.fft(spectrum.take(np.arange(cells), axis), axis=axis) / cells
+            k, copies = 2 * np.pi * fft.fftfreq(cells, extent / cells), np.ones(cells)
+        else:  # A cosine stands for the two waves ±k of the mirrored domain.
+            spectrum = fft.dct(spectrum, type=1, axis=axis) / (2 * cells)
+            k, copies = np.pi / extent * np.arange(cells + 1), np.r_[1, np.full(cells - 1, 2), 1]
+        squares, weights = np.add.outer(squares, k**2), np.multiply.outer(weights, copies)
+        volume *= period or 2 * extent
+        waves.append((2 * np.pi / (period or 2 * extent), np.pi * cells / extent))
+    width, largest = min(first for first, _ in waves), max(last for _, last in waves)
+    shell = np.rint(np.sqrt(squares).ravel() / width).astype(int)
+    counts = np.bincount(shell, weights.ravel())
+    sums = np.bincount(shell, (weights * np.abs(spectrum) ** 2).ravel())
+    kept = np.flatnonzero(counts[: round(largest / width) + 1])[1:]
+    return Spectrum(width * kept, volume * sums[kept] / counts[kept])
+
+
+def _on_even_grid(mesh: Mesh, phi: Floats) -> Floats:
+    grid = grid_of(mesh)
+    if grid and all(np.ptp(np.diff(line)) < 1e-6 * np.diff(line).min() for line in grid.lines):
+        return phi[grid.nodes]
+    low, extents = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
+    if not fills_box(mesh):
+        raise InputError(
+            f"A structure factor needs a rectangle or a box, but this mesh fills {mesh.volume / extents.prod():.1%} of "
+            "its bounding box. Use domain_size, which works on any domain."
+        )
+    step = (mesh.volume / len(phi)) ** (1 / mesh.dim)
+    lines = [start + np.linspace(0, size, math.ceil(size / step) + 1) for start, size in zip(low, extents, strict=True)]
+    points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    return locate(mesh, points.reshape(-1, mesh.dim)).sample(phi).reshape(points.shape[:-1])

@@ -1,0 +1,109 @@
+"""What a measurement needs of a state, and of the model behind it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats, Ints
+from femkllm.mesh import topology
+from femkllm.physics.model import Model
+from femkllm.spaces import Space
+
+Names = str | Sequence[str] | None
+FIELDS = ("phi", "mu", "psi", "mu_surface")
+WALL_FIELDS = FIELDS[2:]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Plain data, so that a stored run is measured without the user's functions."""
+
+    phases: tuple[float, float] | None  # of the bulk
+    wall_facets: Ints  # of all walls, in terms of `wall_nodes`
+
+    @classmethod
+    def of(cls, model: Model, wall_facets: Ints) -> Self:
+        phases = model.potential.phases
+        return cls((phases.low, phases.high) if phases else None, wall_facets)
+
+
+class Fields(Protocol):
+    """A `State`, which lives in a layer above."""
+
+    @property
+    def t(self) -> float: ...
+    @property
+    def phi(self) -> Floats: ...
+    @property
+    def psi(self) -> Floats: ...
+    @property
+    def wall_nodes(self) -> Ints: ...
+    @property
+    def space(self) -> Space: ...
+    @property
+    def _setting(self) -> Setting | None: ...
+
+
+def space_of(state: Any, name: str = "state") -> Space:
+    """Return the space of a state, having checked that it can be measured."""
+    if not hasattr(state, "_setting"):
+        raise InputError(f"{name} must be a state or a result, such as result.snapshots[0], not {state!r:.80}.")
+    if not isinstance(state.space, Space):
+        raise InputError(f"{name} does not know its mesh. Make it with State(…, space=space).")
+    if np.shape(state.phi) != (len(state.space.points),) or not np.isfinite(state.phi).all():
+        raise InputError(f"{name} needs one finite φ for each of the {len(state.space.points)} points of its space.")
+    return state.space
+
+
+def phases_of(state: Fields) -> tuple[float, float] | None:
+    return state._setting.phases if state._setting else None
+
+
+def level_of(state: Fields, level: float | None) -> float:
+    """Return the given level, or the middle between the phases or, if none are known, between the extremes."""
+    if level is not None:
+        return checks.real("level", level)
+    return float(sum(phases_of(state) or (state.phi.min(), state.phi.max())) / 2)
+
+
+def wall_facets(state: Fields, on: Names = None) -> Ints:
+    """Return the facets of all walls, or of their named parts, in terms of the mesh's nodes."""
+    space = state.space
+    if state._setting is not None:
+        facets = state.wall_nodes[state._setting.wall_facets]
+    else:
+        facets = space.mesh.boundary_facets[~space._glued]
+        facets = facets[np.isin(facets, state.wall_nodes).all(axis=1)]
+    if on is None:
+        return facets
+    named = boundary_facets(space, on)
+    if not topology.contained(named, facets).all():
+        raise InputError(f"on = {on!r} is not under a wall everywhere, so it has no ψ. Name a wall, or use φ there.")
+    return named
+
+
+def boundary_facets(space: Space, on: Names) -> Ints:
+    """Return the named facets of the boundary, or all that are not glued."""
+    if on is None:
+        return space.mesh.boundary_facets[~space._glued]
+    return space.mesh.boundary_facets[space.facets(checks.boundary_names("on", on))]
+
+
+def required_walls(state: Fields, on: Names = None) -> Ints:
+    if not len(state.wall_nodes):
+        raise InputError("The model has no wall, so there is no ψ or μ_Γ. Use φ or μ, which reach the boundary too.")
+    return wall_facets(state, on)
+
+
+def nodal(state: Fields, field: str) -> Floats:
+    """Return a field with one value for each node of the mesh. A wall's field is 0 away from the walls."""
+    values = getattr(state, checks.choice("field", field, FIELDS))
+    if field not in WALL_FIELDS:
+        return values
+    spread = np.zeros(len(state.phi))
+    spread[state.wall_nodes] = values
+    return spread

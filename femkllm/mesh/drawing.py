@@ -1,0 +1,68 @@
+"""A picture of a mesh, with its named boundaries."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from femkllm._support.errors import InputError
+from femkllm._support.figures import axes_for, frame, whole_figure
+from femkllm._support.types import Floats, Ints
+from femkllm.mesh import topology
+from femkllm.mesh.cleaning import CleanMesh
+
+MOST_NAMES = 10  # as many as there are colours
+
+
+def draw_mesh(mesh: CleanMesh, ax: Any) -> Any:
+    points, solid = mesh.points, mesh.points.shape[1] == 3
+    axes = axes_for(ax, np.ptp(points, axis=0), solid=solid)
+    if (axes.name == "3d") != solid:
+        raise InputError(f"ax must be made with{'' if solid else 'out'} projection='3d', to suit this mesh.")
+    # Small parts come last, so that they show where names overlap.
+    names = sorted(list(mesh.boundaries)[:MOST_NAMES], key=lambda name: -len(mesh.boundaries[name]))
+    colors = {name: f"C{k}" for k, name in enumerate(list(mesh.boundaries)[:MOST_NAMES])}
+    if solid:
+        faces = np.full((len(mesh.boundary_facets), 3), 0.85)
+        for name in names:
+            faces[topology.contained(mesh.boundary_facets, mesh.boundaries[name])] = to_rgb(colors[name])
+        draw_triangles(axes, points[mesh.boundary_facets], 0.35 + 0.65 * faces, edges=True)
+    else:
+        draw_edges(axes, points, mesh.cells)
+        for name in names:
+            axes.add_collection(
+                LineCollection(list(points[mesh.boundaries[name]]), colors=colors[name], linewidths=2.2)
+            )
+    frame(axes, points)
+    if not solid:
+        axes.margins(0.015)
+    if names:
+        handles = [axes.plot([], [], color=color, linewidth=2.2)[0] for color in colors.values()]
+        more = len(mesh.boundaries) - len(names)
+        title = f"and {more} more" if more else None
+        # The layout leaves no room beside 3D axes, but their corners are empty.
+        place = {"ncols": 3, "loc": "upper center"} if solid else {"loc": "upper left", "bbox_to_anchor": (1.02, 1)}
+        axes.legend(handles, colors, title=title, frameon=False, **place)
+    return whole_figure(axes)
+
+
+def draw_edges(axes: Any, points: Floats, triangles: Ints) -> None:
+    width = float(np.clip(25 / np.sqrt(len(triangles)), 0.08, 0.6))
+    axes.triplot(*points.T, triangles, color="0.25", linewidth=width, rasterized=len(triangles) > 20_000)
+
+
+def draw_triangles(axes: Any, corners: Floats, colors: Floats, *, edges: bool = False) -> None:
+    """Draw lit triangles into 3D axes. One collection holds them all, as only then do near ones hide far ones."""
+    if not len(corners):
+        return
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    light = np.abs(normals @ [0.3, -0.55, 0.78]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
+    shades = (colors * (0.55 + 0.45 * light[:, None])).clip(0, 1)
+    lines = "0.2" if edges else shades
+    axes.add_collection3d(
+        Poly3DCollection(
+            corners, facecolors=shades, edgecolors=lines, linewidths=0.2 if edges else 0.3, rasterized=True
+        )
+    )

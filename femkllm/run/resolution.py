@@ -1,0 +1,125 @@
+"""The check that the mesh resolves the interfaces, wherever they go."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import warn
+from femkllm._support.types import Floats, Ints
+from femkllm.diagnostics.level_sets import crossed
+from femkllm.mesh import topology
+from femkllm.physics.scales import length_scales
+from femkllm.spaces.simplices import shape_gradients, sizes
+from femkllm.system import System
+
+# The largest extents that pass, in length scales. demos/sticking.py measures what happens beyond them.
+# They are for the bulk and for a wall, with the potential taken at the nodes or between them.
+LUMPED, CONSISTENT = (1.15, 0.85), (1.45, 1.15)
+ADVISED = 0.5
+MIXTURE = 2.0  # Beyond this shortest edge, a mixture cannot separate into anything that the mesh resolves.
+STEPS = 10  # between two looks at φ
+MOVED = 0.1  # of the gap between the phases: the change of φ that calls for a new check
+SAMPLE = 1500  # cells that are measured among the largest, and again among all
+
+
+class _Part(NamedTuple):
+    name: str
+    simplices: Ints
+    level: float
+    length: float
+    limit: float
+    on_wall: bool
+
+
+class Resolution:
+    """Warns once. `finding` then holds the message."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self.finding = system, ""
+        mesh, model = system.layout.space.mesh, system.model
+        regions = [mesh.cells, *(mesh.boundary_facets[wall.facet_rows] for wall in system.layout.walls)]
+        self._parts: list[_Part] = []
+        self._gap, self._checked = math.inf, np.zeros(0)
+        for k, (part, simplices, length) in enumerate(zip(system.parts, regions, length_scales(model), strict=True)):
+            if math.isfinite(length) and simplices.shape[1] > 1:
+                low, high = (part.density.potential.phases or part.density.potential.span)[:2]
+                limit = (LUMPED if part.rule.interpolation is None else CONSISTENT)[k > 0]
+                self._parts.append(_Part(part.name, simplices, (low + high) / 2, length, limit, k > 0))
+                self._gap = min(self._gap, high - low)
+
+    def look(self, phi: Floats) -> None:
+        """Check a process's φ, unless it has hardly changed. All processes must call this together."""
+        if self.finding or not self._parts:
+            return
+        system, first = self._system, not len(self._checked)
+        if not system.world.largest(first or bool(np.abs(phi - self._checked).max() > MOVED * self._gap)):
+            return
+        self._checked, space = phi.copy(), system.layout.space
+        values = system.share.gather(phi)[space.dof_of_node]
+        found = [(*_worst_extent(space.points, part, values), part) for part in self._parts]
+        if found := [each for each in found if each[0] > each[2].limit * each[2].length * (1 + 1e-6)]:
+            extent, place, part = max(found, key=lambda each: each[0] / (each[2].limit * each[2].length))
+            bulk = not part.on_wall
+            self.finding = (
+                f"The mesh is too coarse for the interface {'in' if bulk else 'on'} {part.name}: near "
+                f"{checks.position(place)} its cells are {extent:.3g} wide across it, which is "
+                f"{extent / part.length:.2f} times its length scale, and it needs {ADVISED * part.length:.3g} or "
+                f"less. {'Interfaces' if bulk else 'Contact lines'} move too slowly on such cells, or stick to the "
+                f"nodes. Refine the mesh there (mesh.refined(), or refine under [mesh]), or widen the interface with "
+                f"a larger {'epsilon or kappa' if bulk else 'delta or kappa of the wall'}."
+            )
+        elif first and not self._parts[0].on_wall:
+            self.finding = self._unresolved_mixture(values)
+        if self.finding:
+            warn(self.finding)
+
+    def _unresolved_mixture(self, values: Floats) -> str:
+        part, points = self._parts[0], self._system.layout.space.points
+        cells = part.simplices[:: -(-len(part.simplices) // (20 * SAMPLE))]
+        with np.errstate(all="ignore"):
+            unstable = self._system.model.potential.curvature(values[cells].ravel()).reshape(cells.shape) < 0
+        cells = cells[unstable.all(axis=1)]
+        if not len(cells):
+            return ""
+        shortest = topology.measures(points, topology.faces(cells, 2)).reshape(len(cells), -1).min(axis=1)
+        if shortest.max() <= MIXTURE * part.length * (1 + 1e-6):
+            return ""
+        return (
+            f"The mesh is too coarse for the interfaces that the mixture will form: near "
+            f"{checks.position(points[cells[shortest.argmax()]].mean(axis=0))} its cells are {shortest.max():.3g} "
+            f"wide, and it needs {part.length:.3g} or less. Interfaces will stick to the nodes. Refine the mesh "
+            "(mesh.refined(), or refine under [mesh]), or widen the interface with a larger epsilon or kappa."
+        )
+
+
+def _worst_extent(points: Floats, part: _Part, values: Floats) -> tuple[float, Floats]:
+    """Return the largest extent of the cells across the interface, as a mean around a node, and that node's place.
+
+    With the couplings c of the edges e and the normal n, the extent h has h² = Σ c (e·n)⁴ / Σ c (e·n)². That
+    is the h in the error of the discrete gradient energy: on a grid its step, however long the cells are along
+    the interface.
+    """
+    cells = part.simplices[crossed(part.simplices, values, part.level)]
+    diameters = topology.diameters(points, cells)
+    large = np.flatnonzero(diameters > part.limit * part.length)
+    if not len(large):
+        return 0.0, points[0]
+    watched = np.zeros(len(points), dtype=bool)
+    watched[cells[large[:: -(-len(large) // SAMPLE)]]] = True
+    watched[cells[large[np.argsort(diameters[large])[-SAMPLE:]]]] = True
+    cells = cells[watched[cells].any(axis=1)]
+
+    corners, u = points[cells], values[cells] - part.level
+    u /= np.abs(u).max()
+    shapes, (a, b) = shape_gradients(corners), np.triu_indices(cells.shape[1], 1)
+    couplings = (-np.einsum("ned,ned->ne", shapes[:, a], shapes[:, b])).clip(0) * sizes(corners)[:, None]
+    rises = (u[:, a] - u[:, b]) ** 2
+    slopes = np.maximum((np.einsum("nkd,nk->nd", shapes, u) ** 2).sum(axis=1), 1e-300)
+    fourth, second = (
+        np.bincount(cells.ravel(), np.repeat(terms.sum(axis=1), cells.shape[1]), len(points))
+        for terms in (couplings * rises * (rises / slopes[:, None]), couplings * rises)
+    )
+    squares = np.where(watched, fourth / np.maximum(second, 1e-300), 0)
+    return math.sqrt(squares.max()), points[squares.argmax()]

@@ -1,0 +1,48 @@
+"""Geometry of separate simplices in any dimension, given by their corners' coordinates, of shape (n, corners, d)."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+from femkllm._support.types import Floats
+
+
+def sizes(corners: Floats) -> Floats:
+    """Return each simplex's length, area or volume. A point has the measure 1."""
+    edges = corners[:, 1:] - corners[:, :1]
+    count, dim = edges.shape[1:]
+    if count == 0:
+        return np.ones(len(corners))
+    if count == 1:
+        return np.linalg.norm(edges[:, 0], axis=1)
+    if count == dim:
+        return np.abs(np.linalg.det(edges)) / math.factorial(dim)
+    return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+
+
+def shape_gradients(corners: Floats) -> Floats:
+    """Return the gradient of each barycentric coordinate, within the simplex's own line, plane or space."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if edges.shape[1] == edges.shape[2]:
+        others = np.linalg.inv(edges).transpose(0, 2, 1)
+    else:
+        others = np.linalg.inv(edges @ edges.transpose(0, 2, 1)) @ edges
+    return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
+
+
+def closest(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
+    """Return the barycentric coordinates of each simplex's point nearest to the given one, and how far that is."""
+    count = corners.shape[1]
+    best, distances = np.zeros(corners.shape[:2]), np.full(len(corners), np.inf)
+    # The nearest point is the foot of the perpendicular on one of the faces.
+    for face in (list(face) for size in range(count) for face in combinations(range(count), size + 1)):
+        offsets = points - corners[:, face[0]]
+        shares = np.zeros_like(best)
+        if len(face) > 1:
+            shares[:, face] = np.einsum("nkd,nd->nk", shape_gradients(corners[:, face]), offsets)
+        shares[:, face[0]] += 1
+        gaps = np.linalg.norm(np.einsum("nk,nkd->nd", shares, corners - corners[:, face[:1]]) - offsets, axis=1)
+        better = (shares >= 0).all(axis=1) & (gaps < distances)
+        best[better], distances[better] = shares[better], gaps[better]
+    return best, distances

@@ -1,0 +1,77 @@
+"""The warning of a mesh that is too coarse."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from support import shaken_box
+
+import femkllm as fk
+from femkllm.physics.scales import length_scales
+
+C = 22900.0
+MOLAR = fk.Potential(lambda u: u**2 * (1 - u / C) ** 2, lambda u: 2 * u * (1 - u / C) * (1 - 2 * u / C))
+
+
+def warnings_of(model, space, initial, t_end=0):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        fk.solve(model, space, initial, t_end=t_end)
+    return [str(each.message) for each in seen]
+
+
+def drop(x):
+    return np.tanh((0.13 - np.hypot(x[0], x[1])) / 0.014)
+
+
+def test_the_length_scales():
+    walls = [fk.KLLM(K=1, delta=0.5, kappa=4), fk.AllenCahn(rate=1, delta=0.5, kappa=0), fk.ContactAngle(30)]
+    assert length_scales(fk.Model(epsilon=1e-3, wall=walls)) == pytest.approx([1e-3, 1, 5e-4, math.inf], rel=1e-3)
+    assert length_scales(fk.Model(kappa=1e-18, potential=MOLAR)) == pytest.approx([1e-9], rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("potential", "size", "cells", "due"),
+    [
+        (fk.DoubleWell(), (1, 1), (200, 1), False),
+        (fk.DoubleWell(), (1, 1e-3), (10, 1), True),
+        (MOLAR, (1, 1), (8, 8), True),
+        (MOLAR, (1, 1), (200, 2), False),
+    ],
+)
+def test_only_the_extent_across_the_interface_counts(potential, size, cells, due):
+    low, high, _ = potential.phases
+    space = fk.FEM(fk.Mesh.rectangle(size, cells))
+    assert (
+        len(warnings_of(fk.Model(epsilon=0.01, potential=potential), space, lambda x: np.where(x[0] > 0.43, high, low)))
+        == due
+    )
+
+
+@pytest.mark.parametrize(
+    ("cells", "mass", "due"),
+    [(20, "lumped", True), (20, "consistent", False), (14, "consistent", True), (40, "lumped", False)],
+)
+def test_a_contact_line_needs_finer_cells_than_the_bulk(cells, mass, due):
+    model = fk.Model(epsilon=0.01, wall=fk.KLLM(K=0, delta=0.02, kappa=0.25, on="bottom"))
+    seen = warnings_of(model, fk.FEM(fk.Mesh.rectangle((0.2, 0.2), (cells, cells)), mass=mass), drop)
+    assert len(seen) == due and all(
+        "on the wall 'bottom': near (0.1" in text and "needs 0.00505 or less" in text for text in seen
+    )
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_half_the_length_scale_is_quiet_even_for_noise(dim):
+    space, model = fk.FEM(shaken_box(dim, 12, 0)), fk.Model(epsilon=1 / 6, wall=fk.KLLM(K=1, delta=1 / 6))
+    assert warnings_of(model, space, np.random.default_rng(0).uniform(-1, 1, len(space.points))) == []
+
+
+def test_an_interface_that_moves_into_coarse_cells_is_reported_once():
+    strip = fk.Mesh.rectangle((1, 0.1), (60, 1))
+    x = np.interp(strip.points[:, 0], [0, 5 / 6, 1], [0, 0.5, 1])  # Cells are 0.01 wide, and then 0.05.
+    space = fk.FEM(fk.Mesh(np.column_stack([x, strip.points[:, 1]]), strip.cells))
+    problem = fk.Model(epsilon=0.02, source=lambda x, t: 1 + 0 * x[0]), space, lambda x: np.tanh((0.4 - x[0]) / 0.028)
+    assert warnings_of(*problem, t_end=0.05) == []
+    (message,) = warnings_of(*problem, t_end=0.6)
+    assert "near (0.5" in message and "needs 0.01 or less" in message
