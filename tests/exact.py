@@ -21,8 +21,8 @@ def quadratic(curvature):
 
 
 @cache
-def manufactured(dim, K):
-    """Return a model with sources on the unit ball, and its solution φ(x, t) and ∇φ(x, t)."""
+def manufactured(dim, K, variable=False):
+    """Return a model with sources on the unit ball, and its solution φ(x, t) and ∇φ(x, t). Mobilities may vary."""
     x, t = sympy.symbols(f"x:{dim}"), sympy.Symbol("t")
 
     def laplace(u):
@@ -46,23 +46,34 @@ def manufactured(dim, K):
         compiled = sympy.lambdify((*x, t), expression, cse=True)
         return lambda points, time: np.array(compiled(*points, time))
 
+    def bulk_mobility(u):
+        return MOBILITY * (1 + int(variable) * (u + u**2))
+
+    def wall_mobility(u):
+        return WALL_MOBILITY * (1 - int(variable) * u)
+
+    def slopes(u, v):
+        return sum(u.diff(axis) * v.diff(axis) for axis in x)
+
+    m, m_wall = bulk_mobility(phi), wall_mobility(phi)
+    along_wall = m_wall * beltrami(mu_wall) + slopes(m_wall, mu_wall) - normal(m_wall) * normal(mu_wall)
     wall = fk.KLLM(
         K=K,
         delta=DELTA,
         kappa=KAPPA,
-        mobility=WALL_MOBILITY,
+        mobility=wall_mobility if variable else WALL_MOBILITY,
         beta=BETA,
         potential=fk.Polynomial([0, 0.2, -0.3, 0, 0.5], (-1, 1)),
-        source=function(phi.diff(t) - WALL_MOBILITY * beltrami(mu_wall) + BETA * MOBILITY * normal(mu)),
+        source=function(phi.diff(t) - along_wall + BETA * m * normal(mu)),
         mu_source=function(
             mu_wall + DELTA * KAPPA * beltrami(phi) - (0.2 - 0.6 * phi + 2 * phi**3) / DELTA - EPSILON * normal(phi)
         ),
     )
     model = fk.Model(
         epsilon=EPSILON,
-        mobility=MOBILITY,
+        mobility=bulk_mobility if variable else MOBILITY,
         wall=wall,
-        source=function(phi.diff(t) - MOBILITY * laplace(mu)),
+        source=function(phi.diff(t) - m * laplace(mu) - slopes(m, mu)),
         mu_source=function(mu + EPSILON * laplace(phi) - (phi**3 - phi) / EPSILON),
     )
     return model, function(phi), function([phi.diff(axis) for axis in x])

@@ -83,7 +83,9 @@ def start_up():
 
 
 def mpi():
-    table("ranks", ((ranks, start(3, 62, 8, launcher=("mpiexec", "-n", str(ranks)))) for ranks in (1, 2)))
+    table(
+        "ranks", ((ranks, start(3, 62, 8, launcher=("mpiexec", "-n", str(ranks)), FEMKLLM_MPI="1")) for ranks in (1, 2))
+    )
 
 
 def main():

@@ -5,6 +5,7 @@ factor streams from memory. General-purpose solvers are several times away from 
 """
 
 import threading
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from femkllm._support.jit import announcing_compilation
 from femkllm._support.machine import thread_count
 from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.linalg import fronts
-from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, check_residual
+from femkllm.linalg.saddle import TOLERANCE, BadFactor, SaddlePoint, check_residual
 from femkllm.linalg.schedule import ENTRIES_A_THREAD, Schedule
 from femkllm.linalg.symbolic import analyse, padded, starts, subtree_sums
 
@@ -60,15 +61,24 @@ class Direct:
 
     def factor(self, saddle: SaddlePoint) -> "DirectFactor":
         with announcing_compilation():
-            factor = DirectFactor(self, self._eliminate(saddle.matrix))
-            check_residual(saddle, factor)
+            if saddle.rough:
+                with suppress(BadFactor):
+                    return self._factor(saddle, np.float32, saddle.scales())
+            return self._factor(saddle, np.float64, None)
+
+    def _factor(self, saddle: SaddlePoint, precision: type, scales: Floats | None) -> "DirectFactor":
+        """Only storing the factor in single precision halves the bytes of a solve. `scales` keep it in range."""
+        tiles = _aligned(self.factor_bytes // 8, precision)
+        self._eliminate(saddle.matrix, np.ones(len(self.order)) if scales is None else scales, tiles)
+        factor = DirectFactor(self, tiles, scales)
+        check_residual(saddle, factor)
         return factor
 
-    def _eliminate(self, matrix: Sparse) -> Floats:
-        tiles, updates = _aligned(self.factor_bytes // 8), np.empty(self.update_space)
+    def _eliminate(self, matrix: Sparse, scales: Floats, tiles: Floats) -> None:
+        updates = np.empty(self.update_space)
         rank = np.empty_like(self.order)
         rank[self.order] = np.arange(len(rank))
-        entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data
+        entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data, scales
 
         def eliminate(batch: Ints) -> None:
             height = int(self.table[batch, fronts.HEIGHT].max())
@@ -83,14 +93,13 @@ class Direct:
         # for the whole process, so factorisations take turns in order to restore it rightly.
         with _blas_limit, _thread_pools().limit(limits=1, user_api="blas"):
             self.schedule.run(eliminate)
-        return tiles
 
 
 class DirectFactor:
     iterations = 0
 
-    def __init__(self, analysis: Direct, tiles: Floats) -> None:
-        self._schedule = analysis.schedule
+    def __init__(self, analysis: Direct, tiles: Floats, scales: Floats | None) -> None:
+        self._schedule, self._scales = analysis.schedule, scales
         middle = _aligned(int(analysis.table[:, fronts.WIDTH].sum()))
         work = _aligned(analysis.vector_space)
         self._arrays = analysis.table, analysis.order, analysis.places, tiles, work, middle
@@ -98,8 +107,10 @@ class DirectFactor:
 
     def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
         solution = np.empty_like(rhs)
-        self._schedule.run(fronts.sweep_forward, *self._arrays, rhs)
+        self._schedule.run(fronts.sweep_forward, *self._arrays, rhs if self._scales is None else self._scales * rhs)
         self._schedule.run(fronts.sweep_backward, *self._arrays, solution, downward=True)
+        if self._scales is not None:
+            solution *= self._scales
         return solution
 
 
@@ -108,8 +119,8 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _aligned(length: int) -> Floats:
+def _aligned(length: int, precision: type = np.float64) -> Floats:
     """Return an array that starts on a cache line, so that no tile straddles more lines than it must."""
-    array = np.empty(length + 8)
-    skip = -array.ctypes.data % 64 // 8
+    array: Floats = np.empty(length + 16, precision)
+    skip = -array.ctypes.data % 64 // array.itemsize
     return array[skip : skip + length]

@@ -73,8 +73,8 @@ def _add_product(
 
 @kernel
 def factor_fronts(
-    batch: Ints, table: Ints, start: Ints, columns: Ints, values: Floats, order: Ints, rank: Ints, rows: Ints,
-    places: Ints, dgemm: int, updates: Floats, tiles: Floats, place_of: Ints, dense: Floats, panel: Floats,
+    batch: Ints, table: Ints, start: Ints, columns: Ints, values: Floats, scales: Floats, order: Ints, rank: Ints,
+    rows: Ints, places: Ints, dgemm: int, updates: Floats, tiles: Floats, place_of: Ints, dense: Floats, panel: Floats,
 ) -> None:  # fmt: skip
     """Assemble and eliminate the fronts of a batch, in the scratch arrays `place_of`, `dense` and `panel`."""
     for front in batch:
@@ -92,9 +92,10 @@ def factor_fronts(
         for j in range(pivots):
             unknown = order[first + j]
             for entry in range(start[unknown], start[unknown + 1]):
-                row = rank[columns[unsigned(entry)]]
-                if row >= first + j:
-                    dense[unsigned(j * height + place_of[row])] += values[unsigned(entry)]
+                other = columns[unsigned(entry)]
+                if rank[other] >= first + j:
+                    value = values[unsigned(entry)] * scales[unknown] * scales[other]
+                    dense[unsigned(j * height + place_of[rank[other]])] += value
         for j in range(pivots, width):
             dense[j * height + j] = 1.0
 
@@ -122,6 +123,7 @@ def factor_fronts(
 @kernel
 def _eliminate(width: int, height: int, dgemm: int, dense: Floats, panel: Floats, tiles: Floats, tile: int) -> None:
     """Eliminate the first `width` columns of a dense front, and write their strips from `tile` on."""
+    pivot = np.empty(16)
     for left in range(0, width, PANEL):
         right = left + PANEL if left + PANEL < width else width
         for j in range(left, right, 4):
@@ -132,22 +134,24 @@ def _eliminate(width: int, height: int, dgemm: int, dense: Floats, panel: Floats
             # Invert the pivot block by Gauss–Jordan steps. It is quasi-definite and needs no pivoting.
             for a in range(4):
                 for b in range(a, 4):
-                    tiles[tile + 4 * a + b] = tiles[tile + 4 * b + a] = dense[corner + a * height + b]
+                    pivot[4 * a + b] = pivot[4 * b + a] = dense[corner + a * height + b]
             for a in range(4):
-                inverse = 1.0 / tiles[tile + 5 * a]
-                tiles[tile + 5 * a] = 1.0
-                scaled = multiply_add(load(tiles, tile + 4 * a), splat(inverse), splat(0.0))
+                inverse = 1.0 / pivot[5 * a]
+                pivot[5 * a] = 1.0
+                scaled = multiply_add(load(pivot, 4 * a), splat(inverse), splat(0.0))
                 for b in range(4):
-                    multiple = tiles[tile + 4 * b + a]
-                    tiles[tile + 4 * b + a] = 0.0
-                    store(tiles, tile + 4 * b, multiply_add(scaled, splat(-multiple), load(tiles, tile + 4 * b)))
-                store(tiles, tile + 4 * a, scaled)
+                    multiple = pivot[4 * b + a]
+                    pivot[4 * b + a] = 0.0
+                    store(pivot, 4 * b, multiply_add(scaled, splat(-multiple), load(pivot, 4 * b)))
+                store(pivot, 4 * a, scaled)
+            for a in range(4):
+                store(tiles, tile + 4 * a, load(pivot, 4 * a))
 
             for i in range(4, height - j, 4):
                 for a in range(4):
                     column = splat(0.0)
                     for b in range(4):
-                        weight = splat(-tiles[unsigned(tile + 4 * a + b)])
+                        weight = splat(-pivot[unsigned(4 * a + b)])
                         column = multiply_add(load(dense, corner + b * height + i), weight, column)
                     store(tiles, tile + 4 * (i + a), column)
                     store(panel, (j - left + a) * height + j + i, column)

@@ -12,6 +12,7 @@ from femkllm._support.errors import SolverError
 from femkllm._support.types import Floats, Ints, Sparse
 
 RESIDUAL_LIMIT = 1e-8  # of a factorisation
+ROUGH_RESIDUAL_LIMIT = 1e-4
 TOLERANCE = 1e-10  # of an iterative solve
 MOST_ITERATIONS = 2000
 
@@ -36,6 +37,7 @@ class SaddlePoint:
     preconditioner: Callable[[], tuple[Sparse, Sparse, Floats]]
     convex_diagonal: Floats | None = None  # for an indefinite H: its diagonal without the negative terms
     widest_C: Callable[[], Sparse] | None = None  # if a later C may have entries where this one has none
+    rough: bool = False  # whether solves only steer an iteration, and single precision may do
 
     def pattern(self) -> Sparse:
         """Return a matrix with an entry wherever a matrix of the run can have one."""
@@ -89,9 +91,10 @@ def check_residual(saddle: SaddlePoint, factor: Factor) -> None:
     rhs = matrix @ (scales * np.random.default_rng(0).uniform(-1, 1, len(scales)))
     solution = factor.solve(rhs, None)
     error = np.abs(scales * (matrix @ solution - rhs)).max() / np.abs(scales * rhs).max()
-    if not error < RESIDUAL_LIMIT:
+    limit = ROUGH_RESIDUAL_LIMIT if saddle.rough else RESIDUAL_LIMIT
+    if not error < limit:
         raise BadFactor(
-            f"The factorisation is inaccurate: its relative residual is {error:.1e}, above {RESIDUAL_LIMIT:.0e}. "
+            f"The factorisation is inaccurate: its relative residual is {error:.1e}, above {limit:.0e}. "
             "Look for nearly flat cells (`femkllm mesh info`) or a step many orders of magnitude too "
             "large or small, or try solver='superlu', which pivots."
         )

@@ -2,7 +2,7 @@
 
 Most fronts have a few dozen rows. On loops that short, the auto-vectoriser spends more time in its
 prologue and remainder than in the vector body, so the sweeps spell their vectors out. LLVM maps them to
-whatever the processor has. No index is checked.
+whatever the processor has. No index is checked. An array may be in single precision; the arithmetic never is.
 """
 
 from typing import Any
@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_SINGLES = ir.VectorType(ir.FloatType(), 4)
 _LANE = ir.IntType(32)
 
 
@@ -32,7 +33,13 @@ _vector = Vector()
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+    return builder.bitcast(
+        builder.gep(data, [arguments[1]]), (_SINGLES if _is_single(signature) else _VECTOR).as_pointer()
+    )
+
+
+def _is_single(signature: Any) -> bool:
+    return signature.args[0].dtype == types.float32
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
@@ -44,7 +51,8 @@ def load(typing: Any, array: Any, start: Any) -> Any:
     """Return array[start:start + 4]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        vector = builder.load(_address(context, builder, signature, arguments), align=4)
+        return builder.fpext(vector, _VECTOR) if _is_single(signature) else vector
 
     return _vector(array, types.intp), generate
 
@@ -54,7 +62,8 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
     """Set array[start:start + 4]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        vector = builder.fptrunc(arguments[2], _SINGLES) if _is_single(signature) else arguments[2]
+        builder.store(vector, _address(context, builder, signature, arguments), align=4)
 
     return types.none(array, types.intp, _vector), generate
 

@@ -4,10 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
-from femkllm._support.errors import SolverError
+from femkllm._support.errors import SolverError, warn
+from femkllm._support.types import Floats
+from femkllm.linalg.vectors import dot
 from femkllm.physics.potentials import BasePotential
 from femkllm.schemes.base import NotFinite, Scheme, Stepper, check_tolerance
 from femkllm.schemes.bdf2 import STABILISATION, bdf2_step, coefficient
@@ -22,6 +25,9 @@ SMALLEST_SCALE = 1e-4  # of φ, for fields that are nearly uniform
 MOST_HALVINGS = 60  # of the worst-case stabilisation
 GRID = 1024  # to whose reciprocal the range of φ is rounded
 MOST_ATTEMPTS = 60
+LAG_IN_TOLERANCES = 150  # the lag, over the path or half the range of φ, that gets a warning
+LEAST_LAG = 0.015  # that does, whatever the tolerance
+HARSH = 5  # a stabilisation over the usual curvature, from which on the least lag does
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class AdaptiveBDF2(Scheme, key="adaptive-bdf2"):
     The distance is the root mean square, over the bulk and over each wall, relative to half the range
     of the values that φ has had. It is O(dt²), like the error of the whole run, which is therefore about
     proportional to `tol`. A step on which the energy would rise is done again by Euler's scheme.
+
+    The stabilisation keeps φ near its prediction, and so can hide the error. Where it does, the run warns.
     """
 
     tol: float = 1e-4
@@ -44,14 +52,14 @@ class AdaptiveBDF2(Scheme, key="adaptive-bdf2"):
 
 
 class _AdaptiveStepper(Stepper):
-    remembered = ("rung", "lowest", "highest", "halvings", "wait", "patience", "climbed")
+    remembered = ("rung", "lowest", "highest", "halvings", "wait", "patience", "climbed", "lag", "path")
 
     def __init__(self, system: System, tol: float) -> None:
         super().__init__(system)
         self.tol = tol
         self.worst_case = system.energy.curvature_bounds()
         self.unit = _time_unit(system)
-        self.top_rung = self._rung_below(system.longest_step())
+        self.top_rung = self._rung_below(system.longest_step)
         self.rounding = math.ulp(1.0) * (10 + math.sqrt(system.layout.size))  # of a sum over the nodes
         self.rung = 0  # the BDF coefficient is unit × RUNG^rung
         self.lowest, self.highest = math.inf, -math.inf  # of φ so far
@@ -59,6 +67,9 @@ class _AdaptiveStepper(Stepper):
         self.wait = 0  # steps until the next climb
         self.patience = 2  # the wait after a change of rung; it doubles when a climb fails
         self.climbed = False
+        self.lag = 0.0  # −1 once it has been warned of
+        self.path = 0.0  # the sum of the changes of φ
+        self._usual_curvatures = [part.density.usual_curvature() or math.inf for part in system.parts]
         self._affordable = [
             lru_cache(64)(partial(_affordable_halvings, part.density.potential)) for part in system.parts
         ]
@@ -75,6 +86,7 @@ class _AdaptiveStepper(Stepper):
             if new is None or error > 1:
                 self._descend(error, order=1 if first else 2)
             elif self.system.forced or not self._rose(level, new, euler):
+                self._watch_friction(new)
                 self._plan(level, new, error)
                 return new
             elif euler:
@@ -89,6 +101,35 @@ class _AdaptiveStepper(Stepper):
             "finite energy that does not rise. Check that the potential is smooth and defined for all values, "
             "that its max_curvature holds, and that the sources are bounded."
         )
+
+    def restore(self, memory: dict[str, Any], arrays: dict[str, Floats]) -> None:
+        super().restore({"lag": 0.0, "path": 0.0, **memory}, arrays)  # Format 1 has neither.
+
+    def _watch_friction(self, new: Level) -> None:
+        """Add up how far the term s (φ − φ*) has held φ back, from its share of each step's work."""
+        system, d, s = self.system, new.solution[: len(new.phi)], self._stabilisation()
+        if self.lag < 0 or system.forced or not new.dissipation > 0:
+            return
+        sums = [dot(d[part.where], part.region.weights * new.change[part.where]) for part in system.parts]
+        work = abs(system.share.inner(np.array(s), np.array(sums)))
+        change = system.rms(new.change)
+        self.lag += work / (new.dt * new.dissipation + work) * change
+        self.path += change
+        harsh = any(each > HARSH * usual for each, usual in zip(s, self._usual_curvatures, strict=True))
+        limit = min(LAG_IN_TOLERANCES * self.tol, LEAST_LAG if harsh else math.inf)
+        lowest, highest = self._range(new)
+        if self.lag > max(limit, LEAST_LAG) * max((highest - lowest) / 2, self.path) + 1e-12 * max(
+            abs(lowest), abs(highest)
+        ):
+            warn(
+                f"By t = {new.t:g} the stabilisation of AdaptiveBDF2 has held φ back by about {self.lag:.2g}, which "
+                f"its error control cannot see: the error may be far above tol = {self.tol:g}. Use the default "
+                'scheme, ImplicitBDF ("implicit-bdf" in a case).'
+            )
+            self.lag = -1.0
+
+    def _stabilisation(self) -> tuple[float, ...]:
+        return tuple(STABILISATION * c / 2**k for c, k in zip(self.worst_case, self.halvings, strict=True))
 
     def _tau(self) -> float:
         return self.unit * float(RUNG) ** self.rung
@@ -112,7 +153,7 @@ class _AdaptiveStepper(Stepper):
         if t + dt / 20 >= t_end:
             t, dt = t_end, t_end - level.t
             tau = dt if euler else coefficient(dt, level.dt)
-        s = tuple(STABILISATION * c / 2**k for c, k in zip(self.worst_case, self.halvings, strict=True))
+        s = self._stabilisation()
         try:
             if not euler:
                 return bdf2_step(self, level, t, dt, tau, s)

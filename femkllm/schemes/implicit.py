@@ -1,7 +1,7 @@
 """The fully implicit backward differentiation formulas, with variable steps and orders: the default."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from femkllm.system.growth import fastest_growth
 from femkllm.system.newton import Linearization, Newton, Step
 
 HIGHEST_ORDER = 5
-LOCAL_ERROR = 1.0  # a step's largest error, in tolerances
+LOCAL_ERROR = 4.0  # a step's largest error, in tolerances
 NEWTON_SHARE = 0.1  # of that, which the iteration may leave
+NEWTON_CHANGE = 1e-3  # the same as a share of the predicted change, if that is less
 SAFETY = 0.8
 MOST_GROWTH = (6.0, 3.0, 2.0, 1.7, 1.5)  # of a step over the last, for each order
 MISMATCH = 2.2  # between τ and that of the factor
@@ -49,17 +50,30 @@ class ImplicitBDF(Scheme, key="implicit-bdf"):
 
 
 class _ImplicitStepper(Stepper):
-    remembered = ("dt", "order", "lowest", "highest", "growth", "unprobed", "waste", "contraction", "calm")
+    remembered = (
+        "dt",
+        "order",
+        "lowest",
+        "highest",
+        "growth",
+        "unprobed",
+        "probed_dt",
+        "concavity",
+        "waste",
+        "contraction",
+        "calm",
+    )
 
     def __init__(self, system: System, scheme: ImplicitBDF) -> None:
         super().__init__(system)
         self.tol, self.max_step = scheme.tol, scheme.max_step
         self.newton = Newton(system)
-        self.longest = system.longest_step()
+        self.longest = system.longest_step
         self.rounding = math.ulp(1.0) * (10 + math.sqrt(system.layout.size))  # of a sum over the nodes
         self.dt, self.order = 0.0, 1  # of the next step
         self.lowest, self.highest = math.inf, -math.inf  # of φ so far
         self.growth, self.unprobed = 0.0, 0  # the fastest instability's rate, and the steps since it was found
+        self.probed_dt, self.concavity = math.inf, [0.0] * len(system.parts)  # at that time
         self.waste = 0.0  # the iterations that a fresh factor would have spared
         self.contraction = 0.5
         self.calm = 0  # steps since the last rejection or change of order
@@ -77,6 +91,8 @@ class _ImplicitStepper(Stepper):
 
     def between(self, old: Level, new: Level, t: float) -> tuple[Floats, Floats]:
         """Evaluate the polynomial of the last step."""
+        if not self.degree:
+            return new.phi, new.solution
         change = self.past.combined(self.past.weights(t - new.t, self.degree))
         phi = new.phi + change[self._phi]
         if self.newton.bounds.active:
@@ -104,6 +120,8 @@ class _ImplicitStepper(Stepper):
 
     def advance(self, level: Level, t_end: float) -> Level:
         self.lowest, self.highest = self._range(level)
+        if self._rests(level, t_end):
+            return self._rested(level, t_end)
         if not self.past.steps:
             self.dt = self._first_step(level, t_end)
         for _ in range(MOST_ATTEMPTS):
@@ -123,6 +141,26 @@ class _ImplicitStepper(Stepper):
             "and bounded below. If it is not defined for all values, give its domain."
         )
 
+    def _rests(self, level: Level, t_end: float) -> bool:
+        """Tell whether φ stays as it is. Steps would then let rounding errors grow, or be held at the longest."""
+        system = self.system
+        if system.forced:
+            return False
+        if self.lowest == self.highest:
+            (rate,) = system.share.largest(np.abs(system.rate(level)).max())
+            return rate * system.cell_time <= 100 * math.ulp(self.highest)
+        left = t_end - level.t
+        if level.dt < self.longest / 2 or not self.longest < left <= self.max_step or self.growth * left > 1:
+            return False
+        (drift,) = system.share.largest(np.abs(level.change).max())
+        return max(0.0, drift - 5 * self._noise()) * left / level.dt <= NEWTON_SHARE * self._allowed()
+
+    def _rested(self, level: Level, t_end: float) -> Level:
+        dt = min(self.max_step, t_end - level.t if t_end < math.inf else level.t + self.system.cell_time)
+        self.past, self.order, self.degree = Past((), np.zeros((0, 0))), 1, 0
+        t = t_end if dt == t_end - level.t else level.t + dt
+        return replace(level, t=t, dt=dt, change=np.zeros(len(level.phi)))
+
     def _range(self, level: Level) -> tuple[float, float]:
         in_bulk = level.measures[0].tolist()
         return min(self.lowest, -in_bulk[MINUS_MIN]), max(self.highest, in_bulk[MAX])
@@ -132,20 +170,23 @@ class _ImplicitStepper(Stepper):
         low, high = self.system.model.potential.span
         return (self.highest - self.lowest) / 2 or 1e-6 * (high - low)
 
-    def _allowed(self, level: Level) -> tuple[float, float]:
-        """Return the error that a step may make, and that which its iteration may leave."""
-        noise = 4 * math.ulp(max(abs(self.lowest), abs(self.highest)))
-        allowed = LOCAL_ERROR * self.tol * self._scale()
-        return allowed + 20 * noise, NEWTON_SHARE * allowed + noise
+    def _noise(self) -> float:
+        return 4 * math.ulp(max(abs(self.lowest), abs(self.highest)))
+
+    def _allowed(self) -> float:
+        """Return the error that a step may make."""
+        return LOCAL_ERROR * self.tol * self._scale() + 10 * self._noise()
 
     def _first_step(self, level: Level, t_end: float) -> float:
         system = self.system
         (rate,) = system.share.largest(np.abs(system.rate(level)).max())
-        return min(self._allowed(level)[0] * 3 / max(rate, 1e-300), 1e-9 * self.longest, 1e-3 * (t_end - level.t))
+        # With a degenerate mobility, a front grows out of values that are too small for the rate to show it.
+        cautious = 0.01 if system.transport.dissipation.varies else 1e3
+        return min(3 * self._allowed() / max(rate, 1e-300), cautious * system.cell_time, 1e-3 * (t_end - level.t))
 
     def _stable_step(self, order: int) -> float:
         """Return the step at which an instability grows right to `tol` in each of its e-foldings."""
-        z = min(0.5, (10 * (order + 1) * self.tol) ** (1 / order))
+        z = min(0.5, (3 * (order + 1) * self.tol) ** (1 / order))
         return min(z / self.growth if self.growth else math.inf, self.longest)
 
     def _attempt(self, level: Level, t: float) -> Level | None:
@@ -158,13 +199,13 @@ class _ImplicitStepper(Stepper):
         phi, w, lead = level.phi, level.w, np.zeros(len(level.phi))
         if known:
             predicted = past.combined(weights)
-            phi, w = bounds.moved(phi, predicted[self._y if bounds.active else self._phi]), w + predicted[self._w]
+            phi, w = bounds.predicted(phi, predicted[self._phi], predicted[self._y]), w + predicted[self._w]
             lead = past.combined((weights * (1 - tau * sums[:known]))[: order - 1], self._phi)
         loads, gain = None, 0.0
         if system.forced:
             loads = system.transport.sources(t)
             gain = self.newton.masses.of(lead) + tau * self.newton.masses.supply(loads[0])
-        solved = self._correct(level, Step(tau, level.phi, lead, loads, gain), dt, phi, w)
+        solved = self._correct(Step(tau, level.phi, lead, loads, gain), dt, phi, w)
         if solved is None:
             return None
         phi, w = solved
@@ -175,7 +216,7 @@ class _ImplicitStepper(Stepper):
             return None
         logits = [bounds.coordinate(phi) - bounds.coordinate(level.phi)] if bounds.active else []
         past = past.extended(dt, np.concatenate([change, w - level.w, *logits]), HIGHEST_ORDER + 1)
-        errors = self._errors(past, level, new)
+        errors = self._errors(past, new)
         if errors[order] > 1:
             self._plan(dt, {k: error for k, error in errors.items() if k <= order}, accepted=False)
             return None
@@ -189,9 +230,13 @@ class _ImplicitStepper(Stepper):
         self._plan(dt, errors, accepted=True)
         return new
 
-    def _correct(self, level: Level, step: Step, dt: float, phi: Floats, w: Floats) -> tuple[Floats, Floats] | None:
+    def _correct(self, step: Step, dt: float, phi: Floats, w: Floats) -> tuple[Floats, Floats] | None:
         system, newton = self.system, self.newton
-        for _ in range(3):
+        # Near a steady state, what the iteration leaves must not outweigh the change itself.
+        (change,) = system.share.largest(np.abs(phi - step.start).max())
+        allowed = NEWTON_SHARE * self._allowed()
+        wanted = min(allowed, NEWTON_CHANGE * change + self._noise()) if change else allowed
+        for trial in range(4):
             if self.jacobian is None and self.factored is not None:
                 self.jacobian = Linearization(system, *self.factored)
                 system.solves.counts["factorizations"] -= 1  # The unbroken run has counted it.
@@ -203,29 +248,42 @@ class _ImplicitStepper(Stepper):
                 self.jacobian, self.factored = Linearization(system, phi, tau), (phi, tau)
                 self.waste, self.contraction = 0.0, 0.3
             assert self.jacobian is not None
-            if fresh or self.unprobed >= GROWTH_STEPS:
-                self.growth, self.mode = fastest_growth(system, newton.masses, self.jacobian, phi, self.mode)
-                self.unprobed = 0
-                if dt > 1.5 * self._stable_step(self.order):
-                    return None
-            outcome = newton.solve(
-                step, self.jacobian, phi, w, self._scale(), self._allowed(level)[1], self.contraction
-            )
+            if not trial and self._outruns_growth(self.jacobian, phi, dt):
+                return None
+            outcome = newton.solve(step, self.jacobian, phi, w, allowed, wanted, self.contraction)
             if outcome.converged:
                 self.waste += max(0, outcome.iterations - 2)
                 self.contraction = min(outcome.contraction, 0.9)
                 return outcome.phi, outcome.w
             self.waste = math.inf
-            if newton.bounds.active:
+            if newton.bounds.active and outcome.contraction < 1:  # Far from the solution, a logit needs new factors.
                 phi, w = outcome.phi, outcome.w
             elif fresh:
                 break
-        self.dt = dt / 4
+        self.dt, self.order = dt / 4, max(1, self.order - 1)
         return None
 
-    def _errors(self, past: Past, level: Level, new: Level) -> dict[int, float]:
+    def _outruns_growth(self, jacobian: Linearization, phi: Floats, dt: float) -> bool:
+        """Tell whether the step is too long for an instability, which is sought anew if it may have changed."""
+        curvatures = self.system.energy.curvatures(phi)
+        concavity = self.system.energy.concavity(curvatures)
+        if not any(concavity):
+            self.growth = 0.0
+        elif (
+            self.unprobed >= GROWTH_STEPS
+            or not 1 / MISMATCH < dt / self.probed_dt < MISMATCH
+            or any(now > 1.3 * then for now, then in zip(concavity, self.concavity, strict=True))
+        ):
+            self.growth, self.mode = fastest_growth(self.system, self.newton.masses, jacobian, curvatures, self.mode)
+            self.unprobed, self.probed_dt, self.concavity = 0, dt, concavity
+        excess = dt / self._stable_step(self.order)
+        if excess > 1.5:  # The prediction may have been far off, so a shorter step must look again.
+            self.growth, self.unprobed = self.growth * min(1.0, 8 / excess), GROWTH_STEPS
+        return excess > 1.5
+
+    def _errors(self, past: Past, new: Level) -> dict[int, float]:
         """Return the step's error over the allowed one, and what it would have been with the neighbouring orders."""
-        allowed = self._allowed(level)[0]
+        allowed = self._allowed()
         if len(past.steps) == 1:  # With no past, the error is less than the change.
             return {1: self.system.share.largest(np.abs(new.change).max())[0] / (10 * allowed)}
         orders = [k for k in range(self.order - 1, self.order + 2) if 1 <= k < len(past.steps)]
@@ -242,5 +300,4 @@ class _ImplicitStepper(Stepper):
         order = max((k for k in errors if k <= self.order or self.calm > 1), key=reach)
         most = MOST_GROWTH[order - 1] if accepted and self.calm > 1 else 1.0 if accepted else 0.8
         self.dt = max(dt / 10, min(reach(order), most * dt))
-        if order != self.order:
-            self.order = order
+        self.order = order

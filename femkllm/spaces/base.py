@@ -37,6 +37,11 @@ class Space(ABC):
         """The nodes' coordinates, of shape (n, dim). Every field is in this order."""
         return self.mesh.points
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether periodicity has glued the whole boundary."""
+        return bool(self._glued.all())
+
     @cached_property
     def spacing(self) -> float:
         """The typical length of a cell's shorter edges."""

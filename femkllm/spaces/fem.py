@@ -1,6 +1,7 @@
 """P1 finite elements in the bulk and on the boundary facets."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -34,13 +35,15 @@ class FEM(Space):
         mesh = self.mesh
         arrays = {name: getattr(mesh, name) for name in ("points", "cells", "boundary_facets", "original_nodes")}
         arrays |= {f"boundary_{k}": facets for k, facets in enumerate(mesh.boundaries.values())}
-        return {"mass": self.mass, "periodic": list(self.periodic), "boundaries": list(mesh.boundaries)}, arrays
+        data = {"mass": self.mass, "periodic": list(self.periodic), "boundaries": list(mesh.boundaries)}
+        return {**data, "spheres": mesh._data.spheres}, arrays
 
     @classmethod
     def from_stored(cls, data: dict[str, Any], arrays: dict[str, Any]) -> Self:
         named = {name: arrays[f"boundary_{k}"] for k, name in enumerate(data["boundaries"])}
         # The mesh is not cleaned again: that could reorder its facets, and so change the rounding.
         mesh = CleanMesh(arrays["points"], arrays["cells"], arrays["boundary_facets"], named, arrays["original_nodes"])
+        mesh = replace(mesh, spheres=tuple(map(tuple, data.get("spheres", ()))))
         return cls(Mesh._of(mesh), mass=data["mass"], periodic=data["periodic"])
 
     @cached_property

@@ -6,6 +6,7 @@ from femkllm._support.errors import InputError
 from femkllm._support.types import Bools, Floats
 from femkllm.system.system import System
 
+NEAREST = 1e-13  # of the potential's span: φ stops that far from an end, where its logit still has three digits
 FAR = 1e30  # times the potential's span: where an open side is closed
 
 
@@ -20,16 +21,15 @@ class Bounds:
         self.active = bool(barriers)
         if not barriers:
             return
-        low, high, margin = np.full((3, system.size), [[-np.inf], [np.inf], [np.inf]])
+        low, high, margin, least = np.full((4, system.size), [[-np.inf], [np.inf], [np.inf], [0.0]])
         # A true barrier overrules a regularised one.
         for part, barrier in sorted(barriers, key=lambda pair: pair[1].margin):
-            mark = np.zeros(system.size)
-            mark[part.where] = 1
-            chosen = (system.share.assembled(mark) > 0) & (margin >= barrier.margin)
+            chosen = system.nodes_of(part) & (margin >= barrier.margin)
             first, last = part.density.potential.span
             low[chosen] = np.maximum(low[chosen], max(barrier.low, first - FAR * (last - first)))
             high[chosen] = np.minimum(high[chosen], min(barrier.high, last + FAR * (last - first)))
             margin[chosen] = barrier.margin
+            least[chosen] = barrier.margin or NEAREST * (last - first)
         if system.world.largest(bool((low >= high).any())):
             raise InputError("The domains of the potentials have no value in common. Give them domains that overlap.")
         bounded = np.isfinite(margin)
@@ -38,7 +38,7 @@ class Bounds:
         self.strict = margin == 0
         self._width = self.high - self.low
         # The values nearest to the ends that are still mapped by the logit.
-        least = np.maximum(margin, 1e-200 * self._width)
+        least = least[self.nodes]
         self._first = np.maximum(self.low + least, np.nextafter(self.low, np.inf))
         self._last = np.minimum(self.high - least, np.nextafter(self.high, -np.inf))
         self._y_first, self._y_last = self._logit(self._first), self._logit(self._last)
@@ -82,12 +82,28 @@ class Bounds:
         moved[self.nodes] = np.where((np.abs(step) < 1e-8) & (y == clipped), u + step * slope, new)
         return moved
 
-    def contain(self, phi: Floats) -> bool:
-        u = phi[self.nodes]
-        return bool(np.all(~self.strict | ((self.low < u) & (u < self.high))))
+    def predicted(self, phi: Floats, change: Floats, dy: Floats) -> Floats:
+        """Return φ after extrapolating its logit by `dy`. Away from an end, it must not far outrun `change`."""
+        if not self.active:
+            return phi + change
+        most = np.where(dy * self.coordinate(phi) < 0, 0.3 + np.log1p(np.abs(change) / self.slope(phi)), np.inf)
+        return self.moved(phi, np.where(self.logarithmic(phi), np.clip(dy, -most, most), dy))
 
     def logarithmic(self, phi: Floats) -> Bools:
         """Tell where φ is on the logit's own stretch."""
         found, u = np.zeros(len(phi), dtype=bool), phi[self.nodes]
         found[self.nodes] = (self._first <= u) & (u <= self._last)
         return found
+
+    def held(self, phi: Floats, force: Floats) -> Bools:
+        """Tell where φ is as near to an end as it can be, and the force pushes it further."""
+        found, u, push = np.zeros(len(phi), dtype=bool), phi[self.nodes], force[self.nodes]
+        found[self.nodes] = self.strict & (((u <= self._first) & (push < 0)) | ((u >= self._last) & (push > 0)))
+        return found
+
+    def feasible(self, y: Floats, dy: Floats) -> Floats:
+        """Return as much of a step as leaves the coordinate `y` within its range."""
+        step, start = dy[self.nodes], y[self.nodes]
+        dy = dy.copy()
+        dy[self.nodes] = np.where(self.strict, np.clip(step, self._y_first - start, self._y_last - start), step)
+        return dy

@@ -12,6 +12,8 @@ from femkllm.physics.walls import Friction
 from femkllm.system.parts import Part
 from femkllm.system.share import Share
 
+LEAST_MOBILITY = 1e-12  # over the typical one: without any, a wall's μ_Γ would be undefined
+
 
 class Term(NamedTuple):
     part: Part
@@ -58,8 +60,8 @@ class Dissipation:
     def _constant(self) -> Floats:
         return np.concatenate(self._drops[2])
 
-    def conductances(self, phi: Floats, *, strict: bool = False, least: float = 0.0) -> Floats:
-        """Return c. No mobility counts as less than `least` times its typical value."""
+    def conductances(self, phi: Floats, *, strict: bool = False) -> Floats:
+        """Return c."""
         if not self.varies:
             return self._constant
 
@@ -67,7 +69,9 @@ class Dissipation:
             pieces = []
             for (part, friction, _), means in zip(self._terms, self._drops[2], strict=True):
                 varied = friction.variation
-                pieces.append(means @ np.maximum(varied(phi[part.where], strict=strict), least) if varied else means)
+                pieces.append(
+                    means @ np.maximum(varied(phi[part.where], strict=strict), LEAST_MOBILITY) if varied else means
+                )
             return np.concatenate(pieces)
 
         return self._share.world.on_all(here)

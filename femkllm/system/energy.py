@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from femkllm._support.types import Floats, Sparse
 from femkllm.linalg.matrices import congruent, summed
@@ -42,35 +43,43 @@ class Energy:
         """Return each part's weight × F'' at the points of its rule."""
         return self._share.world.on_all(lambda: [part.curvature(phi[part.where]) for part in self._parts])
 
+    def concavity(self, curvatures: Sequence[Floats]) -> list[float]:
+        """Return the integral of each part's negative curvature, without which nothing can grow."""
+        sums = [-dot(part.rule.weights, np.minimum(c, 0)) for part, c in zip(self._parts, curvatures, strict=True)]
+        return self._share.total(np.array(sums)).tolist()
+
     def hessian(self, curvatures: Sequence[float | Floats]) -> Sparse:
         """Return H = Σ Tᵀ(gradient A + cM)T, where each part's curvature c stands for its weight × F''."""
-        forms = [
-            part.density.gradient * part.region.stiffness + part.weighted_mass(curvature)
-            for part, curvature in zip(self._parts, curvatures, strict=True)
-        ]
-        return summed([forms[0], *map(congruent, (part.trace for part in self._parts[1:]), forms[1:])])
+        diagonal, others = np.zeros(self.stiffness.shape[0]), []
+        for part, curvature in zip(self._parts, curvatures, strict=True):
+            if part.region.quadrature.interpolation is None:
+                diagonal[part.where] += curvature * part.region.weights
+            else:
+                others.append(congruent(part.trace, part.weighted_mass(curvature)))
+        return summed([sparse.diags_array(diagonal, format="csr"), *others, self.stiffness])
+
+    @cached_property
+    def stiffness(self) -> Sparse:
+        """The part of H that comes from the gradients."""
+        bulk, *walls = (part.density.gradient * part.region.stiffness for part in self._parts)
+        return summed([*map(congruent, (part.trace for part in self._parts[1:]), walls), bulk])
 
     def hessian_times(self, curvatures: Sequence[Floats], v: Floats) -> Floats:
-        product = np.zeros(len(v))
+        product = self.stiffness @ v
         for part, curvature in zip(self._parts, curvatures, strict=True):
-            own = v[part.where]
-            product[part.where] += part.density.gradient * (part.region.stiffness @ own)
-            product[part.where] += part.rule.load(curvature * part.rule.sample(own))
+            product[part.where] += part.rule.load(curvature * part.rule.sample(v[part.where]))
         return product
 
-    def convex_diagonal(self, curvatures: Sequence[Floats]) -> Floats:
-        """Return about the diagonal of H, without any negative curvature."""
-        diagonal = self.gradient_diagonal.copy()
+    def convex_weights(self, curvatures: Sequence[Floats]) -> Floats:
+        """Return the lumped share of the positive curvatures in H."""
+        diagonal = np.zeros(len(self.gradient_diagonal))
         for part, curvature in zip(self._parts, curvatures, strict=True):
             diagonal[part.where] += part.rule.load(np.maximum(curvature, 0))
         return diagonal
 
     @cached_property
     def gradient_diagonal(self) -> Floats:
-        diagonal = np.zeros(len(self._parts[0].region.dofs))
-        for part in self._parts:
-            diagonal[part.where] += part.density.gradient * part.region.stiffness.diagonal()
-        return diagonal
+        return self.stiffness.diagonal()
 
     def curvature_bounds(self) -> tuple[float, ...]:
         """Return max F''/ε, and max G''/δ for each wall: what stabilisation is measured against."""

@@ -1,51 +1,70 @@
 """The fastest rate at which a perturbation of φ can grow, whether or not the solution shows it yet."""
 
+from functools import reduce
+
 import numpy as np
 
 from femkllm._support.types import Floats, Ints
+from femkllm.linalg.vectors import dot
 from femkllm.system.masses import Masses
 from femkllm.system.newton import Linearization
 from femkllm.system.system import System
 
-ITERATIONS = 3
+MOST_ITERATIONS = 10
+SETTLED = 0.01  # the rise of the rate, times the factor's τ, at which the iteration ends
 
 
 def fastest_growth(
-    system: System, masses: Masses, jacobian: Linearization, phi: Floats, force: Floats | None
+    system: System, masses: Masses, jacobian: Linearization, curvatures: list[Floats], guess: Floats | None
 ) -> tuple[float, Floats]:
-    """Return the largest λ = −vᵀHv / wᵀLw over the v with Bv = −Lw, and its v as the `force` for the next call.
+    """Return the largest λ = −vᵀHv / wᵀLw over the v with Bv = −Lw, and its (v, w) as the `guess` of the next call.
 
     Every solve with the factor gives such a pair, so this is Davidson's method. Its value is a lower bound.
     """
     energy, transport, share, n = system.energy, system.transport, system.share, system.size
-    curvatures = energy.curvatures(phi)
     weights = system.parts[0].region.weights
-    noise = _noise(system.parts[0].region.dofs)
-    if share.largest(*(-c.min(initial=0.0) for c in curvatures)) <= [0.0] * len(curvatures):
-        return 0.0, noise
-    if force is not None:
-        noise = force / np.sqrt(share.inner(force, weights * force)) + 0.3 * noise / np.sqrt(energy.sizes[0])
-    rhs = np.concatenate([weights * noise, np.zeros(len(transport.w_nodes))])
-    moves, potentials, forces, flows = [], [], [], []
-    rate, best = 0.0, noise
-    for _ in range(ITERATIONS):
-        solution = jacobian.solve(rhs)
-        v, w = masses.without_mass(solution[:n]), jacobian.tau * solution[n:]
-        flow = transport.dissipation.flow(jacobian.conductances, w)
-        size = np.sqrt(share.inner(w, flow))
-        if not 0 < size < np.inf:
-            break
-        moves.append(v / size)
-        potentials.append(w / size)
-        flows.append(flow / size)
-        forces.append(energy.hessian_times(curvatures, moves[-1]))
-        stiffness = share.total(np.einsum("ai,bi", moves, forces))
-        sizes, basis = np.linalg.eigh(share.total(np.einsum("ai,bi", potentials, flows)))
+    pairs: list[Floats] = []
+    forces: list[Floats] = []  # Hv and Lw of each
+
+    def best_with(pair: Floats) -> tuple[float, Floats, Floats]:
+        """Add a pair, and return the best mixture's rate, itself, and its residual Hv − λBᵀw."""
+        flow = transport.dissipation.flow(jacobian.conductances, pair[n:])
+        if not 0 < (size := np.sqrt(share.inner(pair[n:], flow))) < np.inf:
+            return -np.inf, pair, pair[:n]
+        pairs.append(pair / size)
+        forces.append(np.concatenate([energy.hessian_times(curvatures, pairs[-1][:n]), flow / size]))
+        stiffness, friction = (
+            share.total(np.array([[dot(a[block], b[block]) for b in forces] for a in pairs]))
+            for block in (slice(n), slice(n, None))
+        )
+        sizes, basis = np.linalg.eigh(friction)
         basis = basis[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])
         rates, vectors = np.linalg.eigh(-basis.T @ stiffness @ basis)
-        rate, mixture = float(rates[-1]), basis @ vectors[:, -1]
-        best, w, push = (np.einsum("a,ai", mixture, each) for each in (moves, potentials, forces))
-        rhs[:n] = push - rate * (transport.B.T @ w)
+        best, force = (reduce(np.add, map(np.multiply, basis @ vectors[:, -1], each)) for each in (pairs, forces))
+        return float(rates[-1]), best, force[:n] - rates[-1] * (transport.B.T @ best[n:])
+
+    def unit(load: Floats) -> Floats:
+        return load / max(np.sqrt(share.inner(load / weights, load)), 1e-300)
+
+    # Some noise always goes in, or a mode that the guess lacks could never be found.
+    rate, best, load = (
+        -np.inf,
+        np.zeros(n + len(transport.w_nodes)),
+        unit(weights * _noise(system.parts[0].region.dofs)),
+    )
+    if guess is not None and transport.dissipation.varies:  # Then it is no such pair any more.
+        load = unit(weights * guess[:n]) + 0.1 * load
+    elif guess is not None:
+        rate, best, residual = best_with(guess)
+        load = unit(residual) + 0.3 * load
+    for iteration in range(MOST_ITERATIONS):
+        pair = jacobian.solve(np.concatenate([load, np.zeros(len(transport.w_nodes))]))
+        found = best_with(np.concatenate([masses.without_mass(pair[:n]), jacobian.tau * pair[n:]]))
+        if found[0] == -np.inf:
+            break
+        rise, (rate, best, load) = found[0] - rate, found
+        if iteration and rise * jacobian.tau < SETTLED * max(1, -10 * rate * jacobian.tau):
+            break
     return max(rate, 0.0), best
 
 

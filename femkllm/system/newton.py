@@ -19,11 +19,10 @@ from femkllm.system.bounds import Bounds
 from femkllm.system.masses import Masses
 from femkllm.system.system import System
 
-LEAST_MOBILITY = 1e-10  # in the factor, over the typical one
+ROUGH_BELOW = 1e-4  # of the longest step: where the matrix is well enough conditioned for single precision
 LINEAR_TOLERANCE = 0.03
 MOST_ITERATIONS = 12
-LARGEST_LOGIT_STEP = 6.0
-TAIL = 0.01  # of the scale of φ: a change of the logit weighs at least as much as it would that far from an end
+PATIENCE = 4
 
 
 class Step(NamedTuple):
@@ -43,25 +42,28 @@ class Linearization:
         self.phi, self.tau, self._system = phi, tau, system
         energy, transport, share, n = system.energy, system.transport, system.share, system.size
         curvatures = [np.nan_to_num(c, posinf=0.0, neginf=0.0) for c in energy.curvatures(phi)]
-        self.conductances = transport.dissipation.conductances(phi, least=LEAST_MOBILITY)
+        self.conductances = transport.dissipation.conductances(phi)
         L, masses = transport.dissipation.matrix(self.conductances), transport.masses
-        convex = energy.convex_diagonal(curvatures)
+        convex = energy.gradient_diagonal + energy.convex_weights(curvatures)
         whole = share.assembled(np.concatenate([convex, tau * L.diagonal()]))
         # About the diagonal of H + Bᵀ(τL)⁻¹B: what holds a node in place, apart from its potential and with it.
         inertia = transport.node_sums(masses * transport.whole_masses / np.maximum(whole[n:], 1e-300))
-        self.inertia = np.minimum(inertia, 1e12 * whole[:n])
+        self.inertia = np.minimum(inertia, 1e14 * whole[:n])
         self.stiffness = whole[:n] + self.inertia
-        self.w_weights = transport.whole_masses / self.stiffness[transport.w_nodes]  # the φ that an error of w is worth
-        # Without this, two unknowns of one node could not be told apart in a vanishing step.
-        spare = 1e-12 / tau * masses * transport.whole_masses / whole[transport.w_nodes]
-        spare[:n] = 0
-        L = L + sparse.diags_array(spare) if len(spare) > n else L
+        self.resistance = share.assembled(energy.gradient_diagonal) + self.inertia
+        # In a short step, or with little mobility, the two unknowns of a wall's node can hardly be told apart.
+        blurred = masses * transport.whole_masses / whole[transport.w_nodes]
+        blurred[:n] = 0
+        L = L + sparse.diags_array(1e-14 / tau * blurred) if len(blurred) > n else L
+        rough = tau < ROUGH_BELOW * system.longest_step and bool(np.all(whole[n:] >= 1e-3 * blurred))
         # H is indefinite, and its factor does not pivot. If that fails, a nearby matrix serves as well.
         for concavity in (1.0, 0.93, 0.0):
             saddle = system.saddle(tau, [np.maximum(c, concavity * c) for c in curvatures], L)
             widest = transport.dissipation.pattern if transport.dissipation.varies else None
             try:
-                self._factor = system.solves.factor(replace(saddle, convex_diagonal=convex, widest_C=widest))
+                self._factor = system.solves.factor(
+                    replace(saddle, convex_diagonal=convex, widest_C=widest, rough=rough)
+                )
                 break
             except BadFactor:
                 if not concavity:
@@ -76,7 +78,7 @@ class Outcome(NamedTuple):
     w: Floats
     iterations: int
     converged: bool
-    contraction: float  # of the error, by the first iterations
+    contraction: float  # of the error: by one iteration or, if they failed, by all
 
 
 class Newton:
@@ -84,17 +86,22 @@ class Newton:
         self._system = system
         self.bounds = Bounds(system)
         self.masses = Masses(system, self.bounds)
+        self._node_masses = system.transport.node_sums(system.transport.masses * system.transport.rests[0])
         self._transposed = system.transport.B.T.tocsr()
 
     def solve(
-        self, step: Step, jacobian: Linearization, phi: Floats, w: Floats, scale: float, allowed: float, rate: float
+        self, step: Step, jacobian: Linearization, phi: Floats, w: Floats, allowed: float, wanted: float, rate: float
     ) -> Outcome:
-        """Iterate from (`phi`, `w`) until φ is within about `allowed`. `rate` is the contraction to be expected."""
+        """Iterate from (`phi`, `w`) until the error is about what is `wanted` or, if that is slow, `allowed`.
+
+        `rate` is the contraction to expect.
+        """
         system, bounds, n = self._system, self.bounds, len(phi)
         mismatch = step.tau / jacobian.tau
-        weights = np.concatenate([np.ones(n), jacobian.w_weights]) / allowed
-        if bounds.active:
-            weights[:n][bounds.nodes] *= np.maximum(bounds.slope(phi)[bounds.nodes], TAIL * scale)
+        weights = self._weights(jacobian, phi) / allowed
+        if bounds.active:  # Rounding limits how well a logit is known.
+            known = np.minimum(1, bounds.slope(phi) / (30 * np.spacing(np.abs(phi)) * weights[:n]))
+            weights *= np.concatenate([known, known[system.transport.w_nodes]])
         anderson = Anderson(weights, system.share.total)
         rate = max(rate, abs(mismatch - 1) / (mismatch + 1))
         sizes: list[float] = []
@@ -104,19 +111,32 @@ class Newton:
             rhs[n:] *= 2 / (1 + mismatch)
             delta = jacobian.solve(rhs)
             if bounds.active:
-                delta[:n] = self._logit_step(jacobian, phi, delta[:n])
+                self._in_logits(jacobian, phi, delta)
             move = anderson.step(delta)
             (size,) = system.share.largest(max(np.abs(weights * move).max(), np.abs(weights * delta).max()))
-            if not size < math.inf or (iteration > 2 and size > 3 * max(sizes)):
+            if not size < math.inf or (iteration > 2 and size > max(3 * max(sizes), 1)):
                 break
             phi, w = bounds.moved(phi, move[:n]), w + move[n:]
             sizes.append(size)
             if iteration > 1:
                 rate = max(size / sizes[-2], (size / sizes[0]) ** (1 / (iteration - 1)))
-            if size * rate <= 1 - rate or size < 0.03:
+            goal = wanted / allowed if iteration < PATIENCE else 1.0
+            if size * rate <= (1 - rate) * goal or size < 0.03 * goal:
                 contraction = sizes[1] / sizes[0] if iteration > 1 else rate**0.7
                 return Outcome(self.masses.restored(phi, step.start, step.gain), w, iteration, True, contraction)
-        return Outcome(phi, w, iteration, False, 1.0)
+        return Outcome(phi, w, iteration, False, size / sizes[0] if sizes else math.inf)
+
+    def _weights(self, jacobian: Linearization, phi: Floats) -> Floats:
+        """Return the error of φ that an error of each unknown is worth.
+
+        Near an end φ lies below any tolerance, but its logit is a force on the neighbours, like w.
+        """
+        transport, bounds = self._system.transport, self.bounds
+        weights, of_w = np.ones(len(phi)), transport.whole_masses / jacobian.resistance[transport.w_nodes]
+        if not bounds.active:
+            return np.concatenate([weights, of_w * (jacobian.resistance / jacobian.stiffness)[transport.w_nodes]])
+        worth = bounds.slope(jacobian.phi) * jacobian.stiffness / jacobian.resistance
+        return np.concatenate([np.maximum(worth, bounds.slope(phi)), of_w])
 
     def _residual(self, step: Step, phi: Floats, w: Floats) -> Floats:
         system, dissipation = self._system, self._system.transport.dissipation
@@ -125,23 +145,38 @@ class Newton:
         if step.loads is not None:
             flow -= step.loads[0]
             first -= step.loads[1]
+        if self.bounds.active:
+            first[self.bounds.held(phi, system.share.assembled(first))] = 0
         return np.concatenate([first, system.transport.B @ (phi - step.start - step.lead) + step.tau * flow])
 
-    def _logit_step(self, jacobian: Linearization, phi: Floats, change: Floats) -> Floats:
-        """Turn the factor's change of φ into one of the logit.
+    def _in_logits(self, jacobian: Linearization, phi: Floats, delta: Floats) -> None:
+        """Turn the factor's change of φ into one of the logit y, and make its change of w fit.
 
-        Near an end the curvature changes by orders of magnitude within a step. So the force that the factor
-        asks of each node is kept, and set against the node's present stiffness.
+        Near an end the curvature changes by orders of magnitude within a step. So only the force that the factor
+        puts on each node is kept, and balanced with the true logarithm: resistance × Δφ + entropy × Δy = force.
         """
-        system, bounds = self._system, self.bounds
-        energy, assembled = system.energy, system.share.assembled
-        force = change * jacobian.stiffness
-        slope = bounds.slope(phi)
-        dy = force / (assembled(energy.convex_diagonal(energy.curvatures(phi))) + jacobian.inertia) / slope
-        # Away from an end, the logit's exponential would outrun what the force can do against the other terms.
-        most = np.log1p(np.abs(force) / (assembled(energy.gradient_diagonal) + jacobian.inertia) / slope)
-        inward = dy * bounds.coordinate(phi) < 0
-        limit = np.where(inward & bounds.logarithmic(phi), np.minimum(most, LARGEST_LOGIT_STEP), np.inf)
-        limited = np.clip(dy, -limit, limit)
-        dy[bounds.nodes] = limited[bounds.nodes]
-        return dy
+        system, bounds, n = self._system, self.bounds, len(phi)
+        energy, transport, change = system.energy, system.transport, delta[:n]
+        force, slope, y = change * jacobian.stiffness, bounds.slope(phi), bounds.coordinate(phi)
+        entropy = system.share.assembled(energy.convex_weights(energy.curvatures(phi))) * slope
+        resistance = jacobian.resistance
+        dy = force / (resistance * slope + entropy)
+        # Away from an end, the exponential must not outrun what the force can do against the resistance alone.
+        most = np.where((dy * y < 0) & bounds.logarithmic(phi), np.log1p(np.abs(force) / (resistance * slope)), np.inf)
+        dy = bounds.feasible(y, np.clip(dy, -most, most))
+        moved = slope * dy
+        for _ in range(3 if np.any(np.abs(dy[bounds.nodes]) > 0.1) else 0):
+            new = bounds.moved(phi, dy)
+            response = resistance * bounds.slope(new) + entropy
+            better = bounds.feasible(
+                y, dy + np.clip((force - resistance * (new - phi) - entropy * dy) / response, -3, 3)
+            )
+            dy = np.where(np.abs(dy) > 0.1, better, dy)
+            moved = np.where(np.abs(dy) > 0.1, bounds.moved(phi, dy) - phi, slope * dy)
+        # Where little can flow, as with a degenerate mobility, w must follow the logit. Elsewhere it stays.
+        follows = jacobian.inertia / (resistance + entropy / slope)
+        follows[bounds.feasible(y, dy + 1e-3 * np.sign(force)) != dy + 1e-3 * np.sign(force)] = 0  # The end holds it.
+        unbalanced = entropy * dy + resistance * moved - force
+        shift = follows * unbalanced - jacobian.inertia * (moved - change)
+        delta[n:] += (shift / self._node_masses)[transport.w_nodes] * transport.rests[0]
+        delta[:n] = dy

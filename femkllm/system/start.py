@@ -9,10 +9,10 @@ from femkllm._support.types import Floats, Sparse
 from femkllm.system.bounds import Bounds
 from femkllm.system.level import Level
 from femkllm.system.masses import Masses
-from femkllm.system.newton import LEAST_MOBILITY
 from femkllm.system.system import System
 
-TOUCHING = 1e-10  # of the potential's span: how near to an end a value may start
+TOUCHING = 1e-12  # of the potential's span: how near to an end a value counts as on it
+INSIDE = 1e-7  # how far from the ends the values are then moved
 MOST_ITERATIONS = 2000
 
 logger = logging.getLogger("femkllm")
@@ -25,16 +25,15 @@ def admitted(system: System, phi: Floats) -> Floats:
         potential, u = part.density.potential, phi[part.where]
         if potential.domain is None:
             continue
-        (low, high), margin = potential.domain, TOUCHING * (potential.span[1] - potential.span[0])
+        (low, high), width = potential.domain, potential.span[1] - potential.span[0]
         below, above = system.share.largest(-u.min(initial=np.inf), u.max(initial=-np.inf))
-        if -below < low - margin or above > high + margin:
+        if -below < low - INSIDE * width or above > high + INSIDE * width:
             raise InputError(
                 f"The initial φ lies in [{-below:.12g}, {above:.12g}] in {part.name}, whose potential is defined only "
                 f"between {low:g} and {high:g}. Rescale the data, or clip them to that interval."
             )
-        mark = np.zeros(system.size)
-        mark[part.where] = 1
-        moved = np.where(system.share.assembled(mark) > 0, np.clip(moved, low + margin, high - margin), moved)
+        if -below < low + TOUCHING * width or above > high - TOUCHING * width:
+            moved = np.where(system.nodes_of(part), np.clip(moved, low + INSIDE * width, high - INSIDE * width), moved)
     if not system.world.largest(bool((moved != phi).any())):
         return phi
     logger.info("The initial φ touches the ends of its potential's domain, and was moved just inside.")
@@ -47,7 +46,7 @@ def level_at_rest(system: System, t: float, phi: Floats) -> Level:
     gradient, measures = system.energy.evaluate(phi)
     L = dissipation.typical
     if dissipation.varies:
-        L = dissipation.matrix(dissipation.conductances(phi, strict=True, least=LEAST_MOBILITY))
+        L = dissipation.matrix(dissipation.conductances(phi, strict=True))
     w = _chemical_potentials(system, L, gradient + transport.sources(t)[1])
     still = np.zeros_like(phi)
     return Level(

@@ -7,12 +7,14 @@ A step from the base state φ_b, with the potentials linearised at φ*, solves f
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from femkllm._support.errors import InputError
-from femkllm._support.types import Floats, Sparse
+from femkllm._support.errors import InputError, warn
+from femkllm._support.types import Bools, Floats, Sparse
 from femkllm._support.world import current_world
 from femkllm.linalg.choice import is_compiled
 from femkllm.linalg.matrices import congruent, summed
@@ -34,7 +36,11 @@ class System:
     """The discrete problem. It holds nothing of a run but its `solves`, so a new mesh just gets a new system."""
 
     def __init__(self, model: Model, space: Space, solver: str) -> None:
-        self.model, self.layout = model, Layout(model, space)
+        self.model = model
+        if model.walls and space.is_closed and all(wall.on is None for wall in model.walls):
+            warn(f"With periodic = {list(space.periodic)} no boundary is left for a wall, so the run has none.")
+            model = replace(model, wall=None)
+        self.layout = Layout(model, space)
         self.share = share = _share(self.layout, solver)
         self.world = share.world
         bulk, *surfaces = share.regions
@@ -52,6 +58,12 @@ class System:
         self.solves = Solves(solver, share)
         self.forced = transport.forced
 
+    def nodes_of(self, part: Part) -> Bools:
+        """Tell which values of φ belong to a part, on this process or on a neighbour."""
+        mark = np.zeros(self.size)
+        mark[part.where] = 1
+        return self.share.assembled(mark) > 0
+
     def rms(self, values: Floats) -> float:
         """Return the largest root mean square of `values` over the bulk or a wall."""
         squares = [dot(part.region.weights, values[part.where] ** 2) for part in self.parts]
@@ -63,15 +75,18 @@ class System:
         flow = transport.sources(level.t)[0] - dissipation.flow(dissipation.conductances(level.phi), level.w)
         return transport.node_sums(flow) / transport.node_sums(transport.masses)
 
+    @property
     def longest_step(self) -> float:
-        """Return the τ beyond which the rounding error in τL would rival BH⁻¹Bᵀ, for a uniform w."""
+        """The τ beyond which the rounding error in τL would rival BH⁻¹Bᵀ, for a uniform w."""
+        return 1e12 * self.cell_time
+
+    @cached_property
+    def cell_time(self) -> float:
+        """The time in which φ diffuses across a cell."""
         bulk, size = self.parts[0].density, self.energy.sizes[0]
         trace = float(self.share.total(np.array(self.transport.L.diagonal()[: self.size].sum())))
-        with np.errstate(all="ignore"):
-            curvatures = np.abs(bulk.potential.curvature(bulk.potential.usual_values))
-        curvature = bulk.weight * float(np.quantile(np.nan_to_num(curvatures), 0.9))
-        curvature += bulk.gradient / np.ptp(self.layout.space.points, axis=0).max() ** 2
-        return 1e12 * size / max(trace * curvature, 1e-280)
+        curvature = bulk.usual_curvature() + bulk.gradient / np.ptp(self.layout.space.points, axis=0).max() ** 2
+        return size / max(trace * curvature, 1e-280)
 
     def require_linear(self, scheme: str) -> None:
         """Refuse what a scheme with one constant matrix cannot do."""

@@ -20,6 +20,12 @@ def problem(name):
     source = None
     if kind == "adaptive":
         scheme = fk.AdaptiveBDF2(1e-3)
+    elif kind == "implicit":
+        F = fk.Logarithmic(0.5, 1)
+        wall = fk.KLLM(K=float(K), delta=0.15, potential=F, mobility=lambda u: 1 + u**2, on=["left", "top"])
+        model = fk.Model(epsilon=0.1, potential=F, mobility=lambda u: 1 - u**2, wall=wall)
+        options = {"t_end": 0.005, "scheme": fk.ImplicitBDF(1e-5), "save_at": [0.0021]}
+        return fk.solve(model, space, lambda x: np.clip(2 * np.cos(3 * x[0] * x[1]), -1, 1), **options)
     elif kind == "slab":
         space, scheme = fk.FEM(mesh, mass="consistent", periodic=("x",)), fk.BDF2(1e-3)
         wall = [fk.KLLM(K=math.inf, delta=0.1, on="top"), fk.AllenCahn(rate=3, delta=0.2, on="bottom")]

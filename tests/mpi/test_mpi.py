@@ -80,6 +80,20 @@ def test_histories_and_fields_match_the_serial_ones(tmp_path, serial, ranks):
             )
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_implicit_scheme_matches_the_serial_one_and_keeps_its_laws(tmp_path, ranks):
+    names = ["implicit:1", "implicit:inf"]
+    python(CASES, tmp_path / "serial.npz", *names)
+    finish(start(ranks, CASES, tmp_path / "parallel.npz", *names))
+    serial, parallel = (np.load(tmp_path / f"{kind}.npz") for kind in ("serial", "parallel"))
+    for name in names:
+        for key in (f"{name} phi 0", f"{name} phi 1"):
+            np.testing.assert_allclose(parallel[key], serial[key], rtol=0, atol=2e-4, err_msg=key)
+        np.testing.assert_allclose(parallel[f"{name} mass"], serial[f"{name} mass"][0], rtol=0, atol=1e-13)
+        assert np.diff(parallel[f"{name} energy"]).max() < 0
+    assert np.ptp(parallel["implicit:inf mass_surface"]) < 1e-13
+
+
 def test_a_run_killed_on_two_ranks_resumes_on_three_and_then_on_none(folder):
     python("-m", "femkllm", "run", "case.toml", "--out", "serial", "--set", "time.end=0.11", cwd=folder)
     process = start(2, "-m", "femkllm", "run", "case.toml", "--out", "out", cwd=folder)

@@ -74,7 +74,6 @@ def test_no_wall_leaves_the_wall_fields_empty():
         (fk.ContactAngle(60, on="botom"), (), "Did you mean 'bottom'.*'left', 'right'"),
         ([fk.ContactAngle(60), fk.ContactAngle(70, on="top")], (), "overlap on 4 facets"),
         (fk.ContactAngle(60, on="left"), ("x",), "glues it"),
-        (fk.ContactAngle(60), ("x", "y"), "no boundary is left"),
     ],
 )
 def test_misplaced_walls_are_refused(wall, periodic, message):

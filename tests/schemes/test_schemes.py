@@ -6,6 +6,9 @@ from support import droplet, paper_model, rms, rough, small_problem
 
 import femkllm as fk
 
+# Over very long steps the stabilisation does hold slow interfaces back, which is not what these tests are about.
+LAGGING = pytest.mark.filterwarnings("ignore:.*error control cannot see:femkllm.FemkllmWarning")
+
 
 def test_one_step_is_the_papers_scheme_on_a_fourier_mode():
     space, epsilon, dt, s = fk.FDM((1, 1), (16, 2), periodic=("x",)), 0.1, 0.01, 7.0
@@ -83,6 +86,7 @@ def test_flory_huggins_is_stabilised_for_the_values_that_occur():
     assert rms(mild.phi - harsh.phi) < 5e-3 and harsh.stats["steps"] < 1.3 * mild.stats["steps"]
 
 
+@LAGGING
 @pytest.mark.parametrize("K", [0, 1, math.inf])
 def test_a_spinodal_run_to_equilibrium_at_any_scale(K):
     def run(size):
@@ -124,6 +128,7 @@ def test_a_collapsing_step_is_an_error():
         fk.solve(model, fk.FDM((1, 1), (2, 2)), lambda x: x[0], t_end=1, scheme=fk.AdaptiveBDF2(1e-2))
 
 
+@LAGGING
 def test_cached_factors_are_bounded(monkeypatch):
     simulation = fk.Simulation(*small_problem(), scheme=fk.AdaptiveBDF2())
     assert simulation.run(10).stats["factorizations"] > 8 == len(simulation._driver.system.solves.cache)

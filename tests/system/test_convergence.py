@@ -11,12 +11,13 @@ import femkllm as fk
 from femkllm.diagnostics import h1_norm, l2_norm
 
 
-def manufactured_errors(dim, K, mass, refinements):
+def manufactured_errors(dim, K, mass, refinements, variable=False):
     """Return h, and the L² and H¹ errors in the bulk and on the wall."""
-    model, phi, gradient = exact.manufactured(dim, K)
+    model, phi, gradient = exact.manufactured(dim, K, variable)
     mesh = unit_ball(dim, refinements)
     # φ is linear in time, so BDF2 leaves only the error in space.
-    result = fk.solve(model, fk.FEM(mesh, mass=mass), lambda x: phi(x, 0), t_end=0.1, scheme=fk.BDF2(1e-3))
+    scheme = fk.ImplicitBDF(1e-5) if variable else fk.BDF2(1e-3)
+    result = fk.solve(model, fk.FEM(mesh, mass=mass), lambda x: phi(x, 0), t_end=0.1, scheme=scheme)
     solution = (lambda x: phi(x, 0.1), lambda x: gradient(x, 0.1))
     parts = [exact.errors(mesh.points, rows, result.phi, *solution) for rows in (mesh.cells, mesh.boundary_facets)]
     return 2.0**-refinements, *parts[0], *parts[1]
@@ -26,6 +27,13 @@ def manufactured_errors(dim, K, mass, refinements):
 @pytest.mark.parametrize("K", [0, 0.6, math.inf])
 def test_manufactured_solution_on_a_disk(K, mass):
     h, *errors = np.transpose([manufactured_errors(2, K, mass, refinements) for refinements in (3, 4, 5)])
+    for values, order in zip(errors, (2, 1, 2, 1), strict=True):
+        assert_order(h, values, order)
+
+
+@pytest.mark.parametrize(("K", "mass"), [(0, "lumped"), (0.6, "lumped"), (0.6, "consistent"), (math.inf, "lumped")])
+def test_manufactured_solution_with_variable_mobilities(K, mass):
+    h, *errors = np.transpose([manufactured_errors(2, K, mass, refinements, True) for refinements in (3, 4, 5)])
     for values, order in zip(errors, (2, 1, 2, 1), strict=True):
         assert_order(h, values, order)
 

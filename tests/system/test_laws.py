@@ -135,6 +135,13 @@ def test_the_unit_of_length_does_not_matter(unit, solver):
     np.testing.assert_allclose(run(unit), run(1), atol=1e-6)
 
 
+def test_a_wall_on_a_torus_is_left_out_with_a_warning():
+    space = fk.FDM((1, 1), (6, 6), periodic=("x", "y"))
+    with pytest.warns(fk.FemkllmWarning, match="no boundary is left"):
+        result = fk.solve(fk.Model(epsilon=0.1, wall=fk.KLLM(K=1, delta=0.1)), space, rough(space), t_end=1e-4)
+    np.testing.assert_array_equal(result.phi, fk.solve(fk.Model(epsilon=0.1), space, rough(space), t_end=1e-4).phi)
+
+
 def test_sources_add_their_integral_to_the_mass():
     wall = fk.KLLM(K=1, delta=0.1, source=lambda x, t: 0.5)
     model = fk.Model(epsilon=0.1, wall=wall, source=lambda x, t: 3 * x[0])

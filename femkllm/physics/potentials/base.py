@@ -65,7 +65,7 @@ class BasePotential(Parameters, ABC):
         """The size of the terms that F is a sum of, which its rounding error is proportional to."""
         with np.errstate(all="ignore"):
             values = np.abs(self.evaluate(self.usual_values)[0])
-        return 16 * float(values[np.isfinite(values)].max(initial=0.0))
+        return 4 * float(values[np.isfinite(values)].max(initial=0.0))
 
     def curvatures(self, low: float, high: float) -> Floats:
         """Return F'' at points from `low` to `high`, where it is finite."""

@@ -102,7 +102,9 @@ class FormulaPotential(_Custom, key="formula"):
             FieldFormula(self.f)
         except InputError as error:
             raise InputError(f"f {error}") from None
-        if not np.isfinite(self.evaluate(self.usual_values)[0]).any():
+        with np.errstate(all="ignore"):
+            values = self.evaluate(self.usual_values)[0]
+        if not np.isfinite(values).any():
             raise InputError(f"f is not finite between {self.span[0]:.3g} and {self.span[1]:.3g}. Give its domain.")
 
     def evaluate(self, u: Floats) -> tuple[Floats, Floats]:

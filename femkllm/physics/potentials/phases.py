@@ -28,7 +28,7 @@ def common_tangent(evaluate: Evaluate, span: Interval, domain: Interval | None) 
         u = np.linspace(*span, 40_001)
     with np.errstate(all="ignore"):
         values = evaluate(u)[0]
-    u, values = u[np.isfinite(values)], values[np.isfinite(values)]
+    u, values = u[np.abs(values) < 1e200], values[np.abs(values) < 1e200]
     if len(u) < 3:
         return None
     # The slopes of the convex envelope are the monotone fit to those of F; the tangent is its longest flat.
@@ -59,7 +59,8 @@ def find_span(evaluate: Evaluate, domain: Interval | None) -> Interval:
         falling = np.zeros(0, dtype=int)
     if len(falling):
         first, last = u[falling[0]], u[falling[-1] + 1]
+        span = max(low, float(first - 1.25 * (last - first))), min(high, float(last + 1.25 * (last - first)))
         # A potential that is concave ever again, like a cosine, has no two wells that stand out.
-        if max(abs(first - origin), abs(last - origin)) < 1e39:
-            return max(low, float(first - 1.25 * (last - first))), min(high, float(last + 1.25 * (last - first)))
+        if max(abs(first - origin), abs(last - origin)) < 1e30 and common_tangent(evaluate, span, domain):
+            return span
     return max(low, origin - 2.0), min(high, origin + 2.0)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from femkllm._support import checks
 from femkllm._support.parameters import Parameters
 from femkllm._support.types import Source
@@ -28,6 +30,12 @@ class Density(NamedTuple):
     def length(self) -> float:
         """The width of an interface, for a potential of curvature one: ε in the bulk."""
         return math.sqrt(self.gradient / self.weight)
+
+    def usual_curvature(self) -> float:
+        """Return the size of weight × F'' between the phases, but for the extremes next to a logarithm's ends."""
+        with np.errstate(all="ignore"):
+            curvatures = np.abs(self.potential.curvature(self.potential.usual_values))
+        return self.weight * float(np.quantile(np.nan_to_num(curvatures), 0.9))
 
 
 class Mix(NamedTuple):
