@@ -186,7 +186,10 @@ def _lasting_interval(plan: Plan, now: float, end: float) -> float | None:
 @app.command(epilog=examples("check case.toml", "check case.toml --set mesh.refine=1 --set time.end=0.01"))
 def check(
     case_file: CaseFile,
-    refine: Annotated[int, typer.Option(metavar="N", min=1, help="Use N finer meshes; 2 also measures the order.")] = 1,
+    refine: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="The number of finer meshes; 1, or 2 if needed, unless given."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     settings: Settings = None,
     quiet: Quiet = False,

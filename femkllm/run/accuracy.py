@@ -31,6 +31,8 @@ from femkllm.spaces import FDM, FEM, Space
 SECOND_ORDER = 0.25  # what halving the cells leaves of the error
 SLOWEST = 0.75  # what a refinement may leave of it, for the runs to count as converging
 SATURATED = 0.5  # of the gap between the phases: where φ differs by more, two runs' interfaces do not overlap
+SUSPECT = 0.1  # of that gap: where φ differs by more, the order of convergence must be measured
+AFFORDABLE = 300_000  # nodes of a second refinement that nobody asked for
 NEGLIGIBLE = 1e-7  # of that gap: differences below it may be the solvers' own
 LEAST_TOL = 1e-10
 
@@ -100,7 +102,7 @@ class ErrorEstimate:
             f"{f'At t = {self.result.t:g}':<{width}}{'value':>14}{'from steps':>12}{'from mesh':>12}",
             f"{'phi (RMS)':<{width}}{'':>14}{self.time:12.1e}{self.space:12.1e}",
             *(
-                f"{name:<{width}}{self.result.history[name][-1]:14.6g}{errors.time:12.1e}{errors.space:12.1e}"
+                f"{name:<{width}}{self.result.history[name][-1] + 0.0:14.6g}{errors.time:12.1e}{errors.space:12.1e}"
                 for name, errors in self.history.items()
             ),
         ]
@@ -118,15 +120,16 @@ def estimate_error(
     measure: Mapping[str, Measure | str] | None = None,
     t_start: float = 0.0,
     save_at: Sequence[float] = (),
-    refinements: int = 1,
+    refinements: int | None = None,
     progress: bool = False,
 ) -> ErrorEstimate:
     """Solve as `solve` does, twice more with shorter steps, and on `refinements` meshes of half the size each.
 
-    With one refinement, the error is taken to be of second order in h. With more, its order is measured.
+    With one refinement, the error is taken to be of second order in h. With more, its order is measured. Unless
+    given there is one, and a second if the first changes φ so much that the order is in doubt.
     """
     checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
-    refinements = checks.count("refinements", refinements)
+    automatic, refinements = refinements is None, checks.count("refinements", 1 if refinements is None else refinements)
     refuse_oversized_mesh(
         f"refinements = {refinements}", len(space.points) * 2 ** min(space.mesh.dim * refinements, 200)
     )
@@ -157,6 +160,14 @@ def estimate_error(
                 break
             if getattr(schemes[0], "tol", None) is None:
                 break
+        if automatic and not finding and SUSPECT < (change := probe.largest_share(*in_space)) <= SATURATED:
+            if len(spaces[-1].points) * 2**space.mesh.dim <= AFFORDABLE:
+                in_space.append(run(_finer(spaces[-1]), initial if source else start, schemes[k])[1])
+            else:
+                doubts.append(
+                    f"A finer mesh changes φ by up to {change:.0%} of the gap between the phases, and only another "
+                    "can show whether it converges. Ask for refinements=2 (--refine 2)."
+                )
 
     doubts += [finding] if finding else []
     ladders = (
@@ -199,6 +210,10 @@ class _Probe:
 
     def distance(self, first: Result, second: Result) -> float:
         return self.rms(self.phi(first) - self.phi(second))
+
+    def largest_share(self, first: Result, second: Result) -> float:
+        """Return the largest difference, over the gap between the phases."""
+        return float(np.abs(self.phi(first) - self.phi(second)).max() / (self._gap or math.inf))
 
     def ladder(self, runs: Sequence[Result], change: str, way_out: str, doubts: list[str]) -> _Ladder:
         """Return the runs with their rate of convergence, and note it if they have none."""

@@ -90,6 +90,17 @@ def test_steps_that_give_another_pattern_have_no_estimate():
         )
 
 
+def test_a_large_change_has_its_order_measured():
+    """This symmetric pattern is unstable, and each mesh tips it over in its own way."""
+    model, space = fk.Model(epsilon=0.05, potential=fk.FloryHuggins(3)), fk.FEM(fk.Mesh.rectangle((1, 0.5), (30, 15)))
+
+    def start(x):
+        return 0.5 + 0.1 * np.cos(3 * np.pi * x[0]) * np.cos(2 * np.pi * x[1])
+
+    with pytest.warns(fk.FemkllmWarning, match="With finer meshes, φ does not settle"):
+        fk.estimate_error(model, space, start, t_end=0.005, scheme=fk.ImplicitBDF(1e-2))
+
+
 def test_noise_is_the_same_noise_on_the_finer_mesh():
     rng, space = np.random.default_rng(0), fk.FDM((1, 1), (6, 6))
     drawn, kept = (
