@@ -67,9 +67,10 @@ def frame(axes: Any, points: Floats, labels: str = "xyz") -> None:
             # The axes meet at their ends, where their labels would too.
             ticks = ticks[(ticks > start + 0.1 * (end - start)) & (ticks <= end)]
             axis.set_ticks(ticks, [f"{tick:.4g}" for tick in ticks])
-            axis.labelpad = -2
+            axis.labelpad = 0
         axes.tick_params(pad=0, labelsize="small")
         axes.grid(False)
+        axes.set_facecolor("none")  # It would hide a neighbour's labels.
     else:
         ratio = slenderness(extents)
         axes.set_aspect(ratio * extents[0] / extents[-1])

@@ -112,7 +112,7 @@ def time_axis(axes: Any, t: Floats, energy: Floats) -> None:
         first, most = t[1:][np.searchsorted(changes, np.array([0.02, 0.5]) * changes[-1])]
         if t[-1] > 10 * most and t[-1] > 100 * first:
             axes.set_xscale("log")
-            axes.set_xlim(max(first / 3, t[1], 1e-9 * t[-1]), 1.3 * t[-1])
+            axes.set_xlim(max(first / 3, most / 1000, t[1], 1e-9 * t[-1]), 1.3 * t[-1])
             axes.xaxis.get_major_locator().set_params(numticks=6)
             return
     axes.locator_params(axis="x", nbins=4)
