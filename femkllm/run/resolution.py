@@ -42,7 +42,8 @@ class Resolution:
         regions = [mesh.cells, *(mesh.boundary_facets[wall.facet_rows] for wall in system.layout.walls)]
         self._parts: list[_Part] = []
         self._gap, self._checked = math.inf, np.zeros(0)
-        for k, (part, simplices, length) in enumerate(zip(system.parts, regions, length_scales(model), strict=True)):
+        lengths = length_scales(model)[: len(regions)]  # A domain with no boundary has left its wall out.
+        for k, (part, simplices, length) in enumerate(zip(system.parts, regions, lengths, strict=True)):
             if math.isfinite(length) and simplices.shape[1] > 1:
                 low, high = (part.density.potential.phases or part.density.potential.span)[:2]
                 limit = (LUMPED if part.rule.interpolation is None else CONSISTENT)[k > 0]

@@ -65,7 +65,7 @@ def _masses(state: State, system: System) -> dict[int, float]:
     """Return the old mass of the bulk, and of each wall that the old mesh knows, by the number of its part."""
     old, mesh = state.space, system.layout.space.mesh
     masses = {0: dot(old.bulk.weights, state.phi[old.node_of_dof])}
-    for k, (wall, placed) in enumerate(zip(system.model.walls, system.layout.walls, strict=True), 1):
+    for k, (wall, placed) in enumerate(zip(system.model.walls, system.layout.walls, strict=False), 1):
         names = [wall.on] if isinstance(wall.on, str) else wall.on or []
         if any(name not in old.mesh.boundaries for name in names):
             continue

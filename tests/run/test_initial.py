@@ -39,6 +39,15 @@ def test_each_wall_keeps_its_mass_between_backends_and_refining_changes_nothing(
         first(fk.FDM((0.8, 1), (9, 7)), before)
 
 
+def test_a_state_moves_to_a_torus_whose_wall_is_left_out():
+    old, new = (fk.FDM((1, 1), (n, n), periodic=("x", "y")) for n in (5, 7))
+    before = first(old, rough(old))
+    with pytest.warns(fk.FemkllmWarning, match="no boundary is left"):
+        after = first(new, before, fk.Model(epsilon=0.3, wall=fk.ContactAngle(60)))
+    assert after.history["mass"][0] == pytest.approx(before.history["mass"][0], abs=1e-14)
+    assert fk.diagnostics.contact_angles(after).size == 0 and fk.diagnostics.droplets(after)[0].wetted == 0
+
+
 def test_a_mass_that_does_not_fit_is_reported():
     model = fk.Model(epsilon=0.3, potential=fk.Logarithmic(0.3, 1))
     with pytest.warns(fk.FemkllmWarning, match="cannot be kept"):
