@@ -15,7 +15,7 @@ def settled_angle(degrees, potential, low, high, epsilon):
     def start(x):
         return middle + (high - middle) * np.tanh((0.4 - np.hypot(*x)) / 0.03)
 
-    result = fk.solve(model, space, start, t_end=100, scheme=fk.AdaptiveBDF2(1e-3), steady_rate=1e-5)
+    result = fk.solve(model, space, start, t_end=100, scheme=fk.ImplicitBDF(1e-2), steady_rate=1e-5)
     assert result.t < 100
     (angle,) = fk.diagnostics.contact_angles(result)
     return angle
