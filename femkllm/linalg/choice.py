@@ -1,15 +1,22 @@
-"""Choosing a solver by its name, or by the problem and the machine."""
+"""Choosing a solver by its name, or by what the whole run would cost."""
 
 import logging
 
+import numpy as np
+
 from femkllm._support.errors import SolverError
 from femkllm._support.machine import available_memory
-from femkllm.linalg.saddle import SaddlePoint, Solver
+from femkllm._support.types import Sparse
+from femkllm.linalg.saddle import SaddlePoint, Solver, Work
 
 SOLVERS = ("auto", "direct", "superlu", "iterative")
 TINY = 3000  # unknowns up to which loading the compiled kernels would take longer than a typical run
 MEMORY_SHARE = 0.6  # of the available memory that "auto" lets a factorisation take
-MOST_FLOPS_AN_UNKNOWN = 1e7  # beyond which one factorisation takes as long as some fifty iterative solves
+
+# Costs in nanoseconds on one core. They are constants, so that every machine chooses alike.
+OPERATION, FACTOR_BYTE = 0.03, 0.1  # of factoring; of reading a factor twice
+ITERATION_ENTRY, SET_UP_ENTRY = 9.0, 600.0  # for each entry of H and C
+NEGLIGIBLE = 1e9  # the time that the exact solver may take more
 
 logger = logging.getLogger("femkllm")
 
@@ -19,26 +26,49 @@ def is_compiled(name: str, unknowns: int) -> bool:
     return name == "direct" or (name in ("auto", "iterative") and unknowns > TINY)
 
 
-def choose_solver(name: str, saddle: SaddlePoint) -> Solver:
+def choose_solver(name: str, saddle: SaddlePoint, work: Work) -> Solver:
     # Each solver is imported only when chosen: Numba and PyAMG take long to load.
-    if name != "iterative" and is_compiled(name, len(saddle.nodes)):
-        from femkllm.linalg.direct import Direct
-
-        direct, available = Direct(saddle), available_memory()
-        fits = direct.peak_bytes <= (MEMORY_SHARE if name == "auto" else 1) * available
-        quick = name == "direct" or direct.flops <= MOST_FLOPS_AN_UNKNOWN * len(saddle.nodes)
-        costs = f"{direct.flops:.1e} operations and {direct.peak_bytes / 2**30:.2g} GiB of {available / 2**30:.3g} free"
-        if fits and quick:
-            logger.info("Using the direct solver: factoring takes %s.", costs)
-            return direct
-        if name == "direct":
-            raise SolverError(f"Factoring would take {costs}. Use solver='iterative', or a coarser mesh.")
-        logger.info("Using the iterative solver: factoring would take %s.", costs)
-    elif name != "iterative":
+    if not is_compiled(name, len(saddle.nodes)):
+        from femkllm.linalg.small import Small
         from femkllm.linalg.superlu import SuperLU
 
-        logger.debug("Using SuperLU for %d unknowns.", len(saddle.nodes))
-        return SuperLU()
+        return Small() if name == "iterative" else SuperLU()
+    if name != "iterative" and (direct := _direct(name, saddle, work)) is not None:
+        return direct
     from femkllm.linalg.iterative import Iterative
 
-    return Iterative()
+    return Iterative(saddle)
+
+
+def _direct(name: str, saddle: SaddlePoint, work: Work) -> Solver | None:
+    """Return the direct solver, unless "auto" does better without it."""
+    from femkllm.linalg.direct import Direct
+
+    iterating = NEGLIGIBLE + (saddle.H.nnz + saddle.C.nnz) * (SET_UP_ENTRY + ITERATION_ENTRY * work.iterations)
+    # The analysis takes long where a factor would, so a rough size of the first separator may spare it.
+    if name == "auto" and work.factors * OPERATION * (2 * _separator(saddle.H)) ** 3 > iterating:
+        logger.info("Using the iterative solver: factoring would take far longer.")
+        return None
+    direct, available = Direct(saddle), available_memory()
+    fits = direct.peak_bytes <= (MEMORY_SHARE if name == "auto" else 1) * available
+    factoring = work.factors * OPERATION * direct.flops + work.solves * FACTOR_BYTE * direct.factor_bytes
+    costs = f"{direct.flops:.1e} operations and {direct.peak_bytes / 2**30:.2g} GiB of {available / 2**30:.3g} free"
+    if fits and (name == "direct" or factoring <= iterating):
+        logger.info("Using the direct solver: factoring takes %s.", costs)
+        return direct
+    if name == "direct":
+        raise SolverError(f"Factoring would take {costs}. Use solver='iterative', or a coarser mesh.")
+    logger.info("Using the iterative solver: factoring would take %s.", costs)
+    return None
+
+
+def _separator(graph: Sparse) -> float:
+    """Return about how many nodes it takes to halve a graph: the mean front of a search from its edge."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    start = breadth_first_order(graph, 0, return_predecessors=False)[-1]
+    order, parents = breadth_first_order(graph, start)
+    node, depth = order[-1], 1
+    while node != start:
+        node, depth = parents[node], depth + 1
+    return float(np.divide(len(order), depth))

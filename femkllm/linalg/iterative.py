@@ -1,124 +1,156 @@
-"""MINRES with one algebraic multigrid cycle on each diagonal block, for problems whose factor is too large."""
+"""GMRES on a splitting with two multigrid cycles, for problems whose factor is too large or too slow to make.
+
+The preconditioner is on the left, so the residual that is minimised is about the error. The cycles and the
+Krylov vectors are in single precision where the matrix allows it; restarts from the true residual make up for that.
+"""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import pyamg
-from pyamg.relaxation.relaxation import gauss_seidel
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from femkllm._support.types import Floats, Sparse
-from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, SaddlePoint, not_converged
-from femkllm.linalg.vectors import dot
+from femkllm._support.jit import announcing_compilation
+from femkllm._support.types import Floats
+from femkllm.linalg import saddle as limits
+from femkllm.linalg import stream
+from femkllm.linalg.multigrid import Cycle, Hierarchy
+from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, Splitting, is_rounding, not_converged
+from femkllm.linalg.stream import CHUNK, Rows, Threads
 
-# Weaker links, such as a slow exchange between bulk and wall, must not join an aggregate.
-STRENGTH = 0.02
-OMEGA = 1.7  # the weight of the prolongation's smoother, over Gershgorin's bound
+RESTART = 40
+SINGLE_CONDITION = 1e5  # of the second block, up to which single precision does
+GAIN = {np.float32: 2e-4, np.float64: 1e-7}  # the reduction that is to be trusted before a restart
 
 
-class Multigrid:
-    """A symmetric V-cycle of smoothed aggregation, for a positive definite matrix."""
+class Iterative:
+    """Holds what the matrices of a run share: B, the hierarchies, the threads and the Krylov vectors."""
 
-    def __init__(self, matrix: Sparse, smooth: Floats) -> None:
-        matrix = sparse.csr_array((matrix.data, *(part.astype(np.int32) for part in (matrix.indices, matrix.indptr))))
-        hierarchy = pyamg.smoothed_aggregation_solver(
-            matrix,
-            B=smooth[:, None],
-            strength=("symmetric", {"theta": STRENGTH}),
-            # The default weight comes from NumPy's global random numbers, and runs would not repeat.
-            smooth=("jacobi", {"weighting": "local", "omega": OMEGA}),
-            improve_candidates=None,
-            presmoother=None,
-            postsmoother=None,
-            max_coarse=500,
-        )
-        *levels, coarsest = hierarchy.levels
-        self._levels = [(level.A.tocsr(), level.R.tocsr(), level.P.tocsr()) for level in levels]
-        # Unknowns that are coupled to nothing leave empty aggregates.
-        empty = sparse.diags_array(1.0 * (coarsest.A.diagonal() == 0))
-        self._coarsest = splu(sparse.csc_array(coarsest.A + empty))
-        self.nbytes = sum(12 * part.nnz for level in self._levels for part in level)
+    name = "iterative"
 
-    def __call__(self, rhs: Floats, depth: int = 0) -> Floats:
-        # PyAMG's own cycle computes two more residuals, which a preconditioner has no use for.
-        if depth == len(self._levels):
-            return self._coarsest.solve(rhs)
-        matrix, restriction, prolongation = self._levels[depth]
-        x = np.zeros_like(rhs)
-        gauss_seidel(matrix, x, rhs, sweep="forward")
-        x += prolongation @ self(restriction @ (rhs - matrix @ x), depth + 1)
-        gauss_seidel(matrix, x, rhs, sweep="backward")
-        return x
+    def __init__(self, saddle: SaddlePoint, *, threads: int | None = None) -> None:
+        self.cost = 0.0 if saddle.widest_C is None else 4.0
+        self.threads = Threads(threads)
+        self.B, self.transposed = Rows.of(saddle.B), Rows.of(saddle.B.T.tocsr())
+        self.nodes = saddle.second_nodes.astype(np.uint32)
+        self.hierarchies: list[Hierarchy] = []
+        self._basis = np.empty((0, 0))
+
+    def factor(self, saddle: SaddlePoint) -> "IterativeFactor":
+        splitting = saddle.splitting()
+        self.hierarchies = self.hierarchies or [Hierarchy(block.typical, block.smooth) for block in splitting[:2]]
+        return IterativeFactor(self, saddle, splitting)
+
+    def basis(self, precision: type) -> Floats:
+        if self._basis.dtype != precision or not self._basis.size:  # Memory is taken only as rows are used.
+            self._basis = np.empty((RESTART + 1, len(self.nodes) + len(self.transposed.starts) - 1), precision)
+        return self._basis
 
 
 class IterativeFactor:
     iterations = 0
 
-    def __init__(self, saddle: SaddlePoint) -> None:
-        self._matrix, self._size = saddle.matrix, saddle.H.shape[0]
-        first, second, smooth = saddle.preconditioner()
-        self._cycles = Multigrid(first, np.ones(self._size)), Multigrid(second, smooth)
-        self.nbytes = 12 * self._matrix.nnz + sum(cycle.nbytes for cycle in self._cycles)
-
-    def _precondition(self, residual: Floats) -> Floats:
-        first, second = self._cycles
-        return np.concatenate([first(residual[: self._size]), second(residual[self._size :])])
+    def __init__(self, shared: Iterative, saddle: SaddlePoint, splitting: Splitting) -> None:
+        self._shared, self._size = shared, saddle.H.shape[0]
+        self._H, self._C = Rows.of(saddle.H), Rows.of(saddle.C)
+        self._shift, self._spread = splitting.shift, splitting.spread
+        second, weights = splitting.second, splitting.weights
+        condition = second.factor * shared.hierarchies[1].size * len(weights) / second.mass.sum()
+        single = condition < SINGLE_CONDITION and 1e-12 < weights.min() <= weights.max() < 1e12
+        self._precision = np.float32 if single else np.float64
+        self._first, self._second = (
+            Cycle(block, hierarchy, shared.threads, self._precision)
+            for block, hierarchy in zip(splitting[:2], shared.hierarchies, strict=True)
+        )
+        self._squares = np.concatenate([np.ones(self._size), weights**2]).astype(self._precision)
+        self.nbytes = self._H.nbytes + self._C.nbytes + self._first.nbytes + self._second.nbytes
 
     def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
-        solution, self.iterations = minres(self._matrix, self._precondition, rhs, guess, tolerance)
-        return solution
+        """Iterate until the preconditioned residual is `tolerance` times that of zero."""
+        with announcing_compilation():
+            return self._solve(rhs, guess, tolerance)
 
+    def _solve(self, rhs: Floats, guess: Floats | None, tolerance: float) -> Floats:
+        basis, work = self._shared.basis(self._precision), np.empty(len(rhs))
+        x, self.iterations = np.zeros(len(rhs)), 0
+        size = full = self._start(basis, rhs)
+        if not math.isfinite(full):  # The caller checks that the solution is finite.
+            return x + math.nan
+        if guess is not None:
+            x = guess.copy()
+            if not (size := self._start(basis, rhs - self._product(x, work))) < full:
+                x[:], size = 0, self._start(basis, rhs)
+        while size > tolerance * full:
+            if self.iterations >= limits.MOST_ITERATIONS:
+                raise not_converged(self.iterations, size / full, tolerance)
+            wanted, trusted = tolerance * full / size, GAIN[self._precision]
+            shares, reached = self._arnoldi(basis, max(wanted, trusted), work)
+            self._shared.threads.run(stream.combine, len(x), len(x) * len(shares), basis, size * shares, 1.0, x)
+            if trusted / 2 <= wanted and reached <= wanted:
+                break
+            size, before = self._start(basis, rhs - self._product(x, work)), size
+            if is_rounding(size / before, reached, size / full, tolerance):
+                break
+        if not math.isfinite(size):
+            raise not_converged(self.iterations, size, tolerance)
+        return x
 
-class Iterative:
-    name = "iterative"
-    cost = 6.0
+    def _start(self, basis: Floats, residual: Floats) -> float:
+        """Put the preconditioned residual in the first vector, with length one, and return its true length."""
+        n = self._size
+        most = [max(part.max(), -part.min()) for part in (residual[:n], residual[n:])]
+        unit = most[0] / self._first.unit + most[1] / self._second.unit * math.sqrt(self._squares[n])
+        if not 0 < unit < math.inf:
+            return float(unit)
+        self._precondition(residual, basis[0], 1 / unit)
+        size = math.sqrt(self._products(basis, 1)[0])
+        basis[0] /= size
+        return size * unit
 
-    def factor(self, saddle: SaddlePoint) -> IterativeFactor:
-        return IterativeFactor(saddle)
+    def _arnoldi(self, basis: Floats, wanted: float, work: Floats) -> tuple[Floats, float]:
+        """Return the best mixture of the Krylov vectors, and the share of the residual that it leaves."""
+        hessenberg, target = np.zeros((RESTART + 1, RESTART)), np.eye(RESTART + 1)[0]
+        for k in range(1, min(RESTART, limits.MOST_ITERATIONS - self.iterations) + 1):
+            self.iterations += 1
+            self._precondition(self._product(basis[k - 1], work), basis[k], 1.0)
+            column = hessenberg[:, k - 1]
+            for again in (False, True):  # Once is enough, unless most of the vector cancels.
+                *products, square = self._products(basis, k + 1)
+                rest = square - float(np.sum(np.square(products)))
+                column[:k] += products
+                column[k] = math.sqrt(max(rest, 0.0))
+                done = rest > 0.5 * square
+                keep = 1 / column[k] if done or (again and column[k]) else 1.0
+                shares = (-keep * np.array(products)).astype(self._precision)
+                self._shared.threads.run(
+                    stream.combine, len(work), len(work) * k, basis, shares, self._precision(keep), basis[k]
+                )
+                if done:
+                    break
+            if not np.isfinite(column).all():
+                raise not_converged(self.iterations, math.nan, wanted)
+            mixture = np.linalg.lstsq(hessenberg[: k + 1, :k], target[: k + 1])[0]
+            left = float(np.linalg.norm(hessenberg[: k + 1, :k] @ mixture - target[: k + 1]))
+            if left <= wanted:
+                break
+        return mixture, left
 
+    def _products(self, basis: Floats, count: int) -> list[float]:
+        size = basis.shape[1]
+        sums = np.empty((-(-size // CHUNK), count))
+        self._shared.threads.run(stream.project, size, size * count, basis, count, self._squares, sums)
+        return sums.sum(axis=0).tolist()
 
-def minres(
-    matrix: Any, precondition: Callable[[Floats], Floats], rhs: Floats, guess: Floats | None, tolerance: float
-) -> tuple[Floats, int]:
-    """Iterate until ‖rhs − matrix x‖ ≤ tolerance ‖rhs‖ in the preconditioner's norm; return x and the count.
+    def _product(self, x: Floats, out: Floats) -> Floats:
+        shared, n = self._shared, self._size
+        shared.threads.over(self._H, stream.pair_product, x[:n], 1.0, *shared.transposed, x[n:], out[:n])
+        shared.threads.over(self._C, stream.pair_product, x[n:], -1.0, *shared.B, x[:n], out[n:])
+        return out
 
-    This is Algorithm 4.1 of Elman, Silvester and Wathen, "Finite Elements and Fast Iterative Solvers" (2014).
-    SciPy's version stops by the Euclidean norm of x, which mixes the units of the two blocks.
-    """
-    x, v, z = np.zeros_like(rhs), rhs, precondition(rhs)
-    size = gamma = math.sqrt(abs(dot(v, z)))
-    if not math.isfinite(size):  # The caller checks that the solution is finite.
-        return x + math.nan, 0
-    if guess is not None:
-        residual = rhs - matrix @ guess
-        preconditioned = precondition(residual)
-        if (warm := math.sqrt(abs(dot(residual, preconditioned)))) < size:
-            x, v, z, gamma = guess.copy(), residual, preconditioned, warm
-
-    v_old, w_old, w = np.zeros((3, len(rhs)))
-    eta, gamma_old, c_old, c, s_old, s = gamma, 1.0, 1.0, 1.0, 0.0, 0.0
-    for iteration in range(MOST_ITERATIONS):
-        if abs(eta) <= tolerance * size:
-            return x, iteration
-        z /= gamma
-        v_new = matrix @ z
-        delta = dot(v_new, z)
-        v_new -= delta / gamma * v
-        v_new -= gamma / gamma_old * v_old
-        z_new = precondition(v_new)
-        gamma_new = math.sqrt(abs(dot(v_new, z_new)))
-        diagonal = c * delta - c_old * s * gamma
-        pivot = math.hypot(diagonal, gamma_new)
-        if not 0 < pivot < math.inf:
-            break
-        z -= s_old * gamma * w_old
-        z -= (s * delta + c_old * c * gamma) * w
-        z /= pivot
-        c_old, c, s_old, s = c, diagonal / pivot, s, gamma_new / pivot
-        x += c * eta * z
-        eta *= -s
-        v_old, v, w_old, w, z, gamma_old, gamma = v, v_new, w, z, z_new, gamma, gamma_new
-    raise not_converged(iteration + 1, abs(eta) / size, tolerance)
+    def _precondition(self, residual: Floats, out: Floats, factor: float) -> None:
+        """Apply the splitting to `factor` × `residual`."""
+        shared, n, first, second = self._shared, self._size, self._first, self._second
+        threads, size, r1, r2 = shared.threads, len(shared.nodes), residual[:n], residual[n:]
+        threads.run(stream.add_at_nodes, size, size, factor / second.unit, r2, self._spread, shared.nodes, r1, second.b)
+        y = second()
+        threads.over(shared.transposed, stream.pair_residual, factor / first.unit, r1, 1 / first.unit, y, first.b)
+        out[:n] = d = first()
+        threads.run(stream.add_at_nodes, size, size, -1.0, y, self._shift, shared.nodes, d, out[n:])

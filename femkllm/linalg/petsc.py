@@ -1,16 +1,17 @@
 """Saddle-point systems that are sums of the processes' own matrices, assembled and solved by PETSc."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from femkllm._support.errors import SolverError
 from femkllm._support.types import Floats, Ints, Sparse
-from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, SaddlePoint, not_converged
+from femkllm.linalg.matrices import selection
+from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, SaddlePoint, Splitting, not_converged
 
 _BLOCK = {
     "ksp_type": "preonly",
@@ -22,14 +23,16 @@ _BLOCK = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": "1",
 }
+_EASY_BLOCK = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": "2"}
+EASY = 20.0  # the ratio of a block's diagonal to its mass, up to which it needs no coarser level
 # The same method as in `iterative`. Any option that the user has set wins.
 DEFAULTS = {
-    "ksp_type": "minres",
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": "40",
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
     "ksp_rtol": str(TOLERANCE),
     "ksp_max_it": str(MOST_ITERATIONS),
     "pc_type": "fieldsplit",
-    "pc_fieldsplit_type": "additive",
-    **{f"fieldsplit_{block}_{key}": value for block in ("phi", "mu") for key, value in _BLOCK.items()},
 }
 
 
@@ -40,8 +43,6 @@ class Numbering:
     """
 
     def __init__(self, indices: Ints, size: int, comm: Any) -> None:
-        from mpi4py import MPI
-
         self.indices, self.comm = indices, comm
         owners = np.full(size, comm.size, dtype=np.int32)
         owners[indices] = comm.rank
@@ -56,10 +57,14 @@ class Numbering:
 
     def vector(self, local: Floats, *, add: bool) -> Any:
         """Return the distributed vector of the processes' integrals (added up) or values (which agree)."""
-        vector = self._vector.duplicate()
-        vector.zeroEntries()
+        vector = self.zeros()
         self._local.array[:] = local
         self._scatter.scatter(self._local, vector, addv=add, mode="reverse")
+        return vector
+
+    def zeros(self) -> Any:
+        vector = self._vector.duplicate()
+        vector.zeroEntries()
         return vector
 
     def local(self, vector: Any) -> Floats:
@@ -77,6 +82,17 @@ class Numbering:
         for used in (vector, scatter, everything):
             used.destroy()
         return values
+
+    def matrix_from(self, other: "Numbering", block: Sparse, *, add: bool) -> Any:
+        """Return a matrix with a few entries a row, from integrals (added up) or values (which agree)."""
+        sizes = self._vector.getSizes(), other._vector.getSizes()
+        most = 2 * self.comm.allreduce(int(np.diff(block.indptr).max(initial=1)), MPI.MAX)
+        total = PETSc.Mat().createAIJ(sizes, nnz=(min(most, sizes[1][0]), most), comm=self.comm)
+        total.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        columns, rows = other._places[other.indices][block.indices], self._places[self.indices]
+        total.setValuesIJV(block.indptr.astype(PETSc.IntType), columns, block.data, addv=add, rowmap=rows)
+        total.assemble()
+        return total
 
     def matrix(self, blocks: dict[tuple[int, int], tuple[float, Sparse]]) -> Any:
         """Return the sum of the processes' matrices, given as a multiple of a block for each offset (row, column)."""
@@ -107,31 +123,81 @@ class Numbering:
         return total
 
 
+class _SplitPreconditioner:
+    """`Splitting` as a PETSc preconditioner, for the unknowns times `scales`. Its blocks are `phi` and `mu`."""
+
+    def __init__(self, solver: "Krylov", splitting: Splitting, scales: Any) -> None:
+        first, second = solver.blocks
+        self._solver, self._scales = solver, scales
+        self._shift, self._spread = (second.vector(each, add=False) for each in (splitting.shift, splitting.spread))
+        self._d, self._r1 = first.zeros(), first.zeros()
+        self._y, self._r2 = second.zeros(), second.zeros()
+        self._inner = []
+        for name, numbering, block in zip(("phi", "mu"), solver.blocks, splitting[:2], strict=True):
+            matrix = block.matrix()
+            totals = np.array([(matrix.diagonal() / block.mass.diagonal().clip(1e-300) > EASY).sum(), matrix.shape[0]])
+            hard, count = numbering.comm.allreduce(totals)
+            defaults = _BLOCK if name == "mu" or hard > 0.5 * count else _EASY_BLOCK
+            ksp = PETSc.KSP().create(numbering.comm)
+            ksp.setOptionsPrefix(prefix := f"fieldsplit_{name}_")
+            ksp.setOperators(numbering.matrix({(0, 0): (1, matrix)}))
+            with _default_options({prefix + key: value for key, value in defaults.items()}, numbering.comm.size > 1):
+                ksp.setFromOptions()
+                ksp.setUp()
+                # The levels' solvers read their options only when they are first applied.
+                ksp.solve(numbering.vector(np.ones(len(numbering.indices)), add=False), numbering.zeros())
+            self._inner.append(ksp)
+
+    def apply(self, _: Any, residual: Any, out: Any) -> None:
+        """A process's own entries of the whole vector are those of d, and then those of w."""
+        (first, second), solver, n = self._inner, self._solver, self._d.getLocalSize()
+        r1, r2, d, y = self._r1, self._r2, self._d, self._y
+        r1.array[:] = residual.array_r[:n]
+        solver.picker.mult(r1, r2)
+        r2.array[:] = residual.array_r[n:] + self._spread.array_r * r2.array_r
+        second.solve(r2, y)
+        solver.transposed.mult(y, d)
+        r1.axpy(-1, d)
+        first.solve(r1, d)
+        solver.picker.mult(d, r2)
+        out.array_w[:n] = d.array_r
+        out.array_w[n:] = -y.array_r - self._shift.array_r * r2.array_r
+        out.pointwiseMult(out, self._scales)
+
+    def view(self, _: Any, viewer: Any) -> None:
+        for ksp in self._inner:
+            ksp.view(viewer)
+
+
 class KrylovFactor:
     iterations = 0
 
-    def __init__(self, numbering: Numbering, blocks: tuple[Numbering, Numbering], saddle: SaddlePoint) -> None:
-        self._numbering = numbering
-        n, B = saddle.H.shape[0], saddle.B
+    def __init__(self, solver: "Krylov", saddle: SaddlePoint) -> None:
+        self._numbering = numbering = solver.numbering
+        n, B, splitting = saddle.H.shape[0], saddle.B, saddle.splitting()
         matrix = numbering.matrix(
             {(0, 0): (1, saddle.H), (0, n): (-1, B.T.tocsr()), (n, 0): (-1, B), (n, n): (-1, saddle.C)}
         )
+        # PETSc's norms have no weights, so w is measured in the d that it is worth.
+        self._weights = np.concatenate([np.ones(n), splitting.weights])
+        scales = numbering.vector(self._weights, add=False)
+        matrix.diagonalScale(None, numbering.vector(1 / self._weights, add=False))
         self.nbytes = int(4 * 12 * matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"])
         self._ksp = ksp = PETSc.KSP().create(numbering.comm)
-        with _petsc_errors(), _default_options(numbering.comm.size > 1):
+        with _petsc_errors(), _default_options(DEFAULTS, numbering.comm.size > 1):
             ksp.setOperators(matrix)
-            if PETSc.Options().getString("pc_type") == "fieldsplit":
-                first, second, _ = saddle.preconditioner()
-                # Nested blocks are used as they are; from one matrix, PETSc would extract two copies of each.
-                first, second = blocks[0].matrix({(0, 0): (1, first)}), blocks[1].matrix({(0, 0): (1, second)})
-                diagonal = PETSc.Mat().createNest([[first, None], [None, second]], comm=numbering.comm)
-                ksp.setOperators(matrix, diagonal)
-                ksp.pc.setType("fieldsplit")
-                ksp.pc.setFieldSplitIS(*zip(("phi", "mu"), diagonal.getNestISs()[0], strict=True))
-            ksp.setFromOptions()
+            options = PETSc.Options()
+            split = options.getString("pc_type") == "fieldsplit"
+            if split:
+                options["pc_type"] = "python"
+                ksp.pc.setType("python")
+                ksp.pc.setPythonContext(_SplitPreconditioner(solver, splitting, scales))
+            try:
+                ksp.setFromOptions()
+            finally:
+                if split:
+                    options["pc_type"] = "fieldsplit"
             ksp.setUp()
-            # The blocks' solvers read their options only when they are first applied.
-            self._size(numbering.vector(np.ones(len(numbering.indices)), add=False))
         self._tolerance = ksp.rtol
 
     def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
@@ -139,12 +205,12 @@ class KrylovFactor:
         numbering, ksp = self._numbering, self._ksp
         tolerance = self._tolerance if tolerance == TOLERANCE else tolerance
         b = numbering.vector(rhs, add=True)
-        x = numbering.vector(np.zeros_like(rhs) if guess is None else guess, add=False)
+        x = numbering.vector(np.zeros_like(rhs) if guess is None else self._weights * guess, add=False)
         residual, correction = b.duplicate(), b.duplicate()
         with _petsc_errors():
             ksp.getOperators()[0].mult(x, residual)
             residual.aypx(-1, b)
-            size = self._size(b)
+            size = self._size(b) if guess is not None else float(np.sign(b.norm()))
             warm = size if guess is None else self._size(residual)
             if not warm < size:
                 x.scale(size * 0)  # The caller checks that the solution is finite.
@@ -157,7 +223,7 @@ class KrylovFactor:
                 if ksp.getConvergedReason() <= 0:
                     raise not_converged(self.iterations, ksp.getResidualNorm() / size, tolerance)
                 x.axpy(1, correction)
-        solution = numbering.local(x)
+        solution = numbering.local(x) / self._weights
         del b, residual, correction
         PETSc.garbage_cleanup(numbering.comm)  # Parallel objects are freed only when all processes ask.
         return solution
@@ -165,28 +231,30 @@ class KrylovFactor:
     def _size(self, vector: Any) -> float:
         preconditioned = vector.duplicate()
         self._ksp.pc.apply(vector, preconditioned)
-        return math.sqrt(abs(vector.dot(preconditioned)))
+        return float(preconditioned.norm())
 
 
 class Krylov:
     name = "petsc"
-    cost = 6.0
+    cost = 12.0
 
-    def __init__(self, numbering: Numbering, blocks: tuple[Numbering, Numbering]) -> None:
+    def __init__(self, numbering: Numbering, blocks: tuple[Numbering, Numbering], saddle: SaddlePoint) -> None:
         """`numbering` is that of all unknowns, and `blocks` are those of the two blocks by themselves."""
-        self._numbering, self._blocks = numbering, blocks
+        self.numbering, self.blocks = numbering, blocks
+        self.transposed = blocks[0].matrix_from(blocks[1], saddle.B.T.tocsr(), add=True)
+        self.picker = blocks[1].matrix_from(blocks[0], selection(saddle.second_nodes, saddle.H.shape[0]), add=False)
 
     def factor(self, saddle: SaddlePoint) -> KrylovFactor:
-        PETSc.garbage_cleanup(self._numbering.comm)
-        return KrylovFactor(self._numbering, self._blocks, saddle)
+        PETSc.garbage_cleanup(self.numbering.comm)
+        return KrylovFactor(self, saddle)
 
 
 @contextmanager
-def _default_options(parallel: bool) -> Iterator[None]:
+def _default_options(defaults: dict[str, str], parallel: bool) -> Iterator[None]:
     """Put the defaults into PETSc's global options for a while: some have no other way in."""
     options = PETSc.Options()
     # The usual parallel Galerkin product keeps a copy of its operands; the serial one has no such option.
-    defaults = DEFAULTS | ({"matptap_via": "allatonce_merged"} if parallel else {})
+    defaults = defaults | ({"matptap_via": "allatonce_merged"} if parallel else {})
     added = [key for key in defaults if not options.hasName(key)]
     for key in added:
         options[key] = defaults[key]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -21,20 +21,48 @@ class BadFactor(SolverError):
     """A factorisation broke down; that of a nearby matrix may not."""
 
 
+class Block(NamedTuple):
+    """The positive definite matrix `factor` × `stiffness` + `mass`."""
+
+    typical: Sparse  # the stiffness that is the same for a whole run, and guides its multigrid hierarchy
+    smooth: Floats  # a vector that this nearly annihilates
+    factor: float
+    stiffness: Sparse
+    mass: Sparse
+
+    def matrix(self) -> Sparse:
+        return self.factor * self.stiffness + self.mass
+
+
+class Splitting(NamedTuple):
+    """An approximate inverse from two positive definite solves: with E = `shift` and X = `spread`,
+
+        y = second⁻¹ (r₂ + X r₁),        d = first⁻¹ (r₁ − Bᵀy),        w = −y − E d.
+
+    With first = H + BᵀE and second = C + XBᵀ, only the block −B is wrong, and for constant coefficients the
+    eigenvalues lie in [½, 1], as in the method PRESB of Axelsson and others. E and X are diagonal but for their
+    shape: they hold one number for each second unknown, which multiplies the value at its node.
+    """
+
+    first: Block
+    second: Block
+    shift: Floats
+    spread: Floats
+    weights: Floats  # the change of d that each second unknown is worth
+
+
 @dataclass(eq=False)
 class SaddlePoint:
-    """The symmetric matrix [[H, −Bᵀ], [−B, −C]], with C positive semi-definite.
+    """The symmetric matrix [[H, −Bᵀ], [−B, −C]], with C positive semi-definite, on the unknowns (d, w).
 
     The first block has one unknown a node, in order; `second_nodes` are the nodes of the other unknowns.
-    `preconditioner` returns two positive definite matrices, of the sizes of H and C, whose block
-    diagonal is close to the absolute value of the whole, and a vector that is smooth for the second.
     """
 
     H: Sparse
     B: Sparse
     C: Sparse
     second_nodes: Ints
-    preconditioner: Callable[[], tuple[Sparse, Sparse, Floats]]
+    splitting: Callable[[], Splitting]
     convex_diagonal: Floats | None = None  # for an indefinite H: its diagonal without the negative terms
     widest_C: Callable[[], Sparse] | None = None  # if a later C may have entries where this one has none
     rough: bool = False  # whether solves only steer an iteration, and single precision may do
@@ -58,6 +86,14 @@ class SaddlePoint:
         return 1 / np.sqrt(np.concatenate([first, second]))
 
 
+class Work(NamedTuple):
+    """About what a run will ask of a solver, which decides between them."""
+
+    factors: float = 1
+    solves: float = 1000
+    iterations: float = 20_000  # that an iterative solver would take in their place
+
+
 class Factor(Protocol):
     """A matrix made ready for many solves."""
 
@@ -75,6 +111,11 @@ class Solver(Protocol):
     cost: float  # of a factor, in solves: an estimate that is the same on every machine
 
     def factor(self, saddle: SaddlePoint) -> Factor: ...
+
+
+def is_rounding(gain: float, promised: float, residual: float, tolerance: float) -> bool:
+    """Tell whether a small relative `residual` is down to rounding: a restart did not gain what it promised."""
+    return gain > 0.5 and promised < 0.3 and residual < max(1e-8, tolerance)
 
 
 def not_converged(iterations: int, residual: float, tolerance: float) -> SolverError:

@@ -10,6 +10,7 @@ import numpy as np
 
 from femkllm._support.errors import SolverError, warn
 from femkllm._support.types import Floats
+from femkllm.linalg.saddle import Work
 from femkllm.linalg.vectors import dot
 from femkllm.physics.potentials import BasePotential
 from femkllm.schemes.base import NotFinite, Scheme, Stepper, check_tolerance
@@ -57,6 +58,7 @@ class _AdaptiveStepper(Stepper):
     def __init__(self, system: System, tol: float) -> None:
         super().__init__(system)
         self.tol = tol
+        system.solves.work = Work(factors=15, solves=600, iterations=9000)
         self.worst_case = system.energy.curvature_bounds()
         self.unit = _time_unit(system)
         self.top_rung = self._rung_below(system.longest_step)

@@ -8,6 +8,7 @@ from femkllm._support import checks
 from femkllm._support.errors import InputError, SolverError
 from femkllm._support.parameters import Parameters
 from femkllm._support.types import Floats
+from femkllm.linalg.saddle import Work
 from femkllm.system import Level, System
 
 MOST_STEPS = 10**8  # whose history alone takes 10 GB
@@ -111,6 +112,8 @@ class FixedStepper(Stepper):
 
     def check_span(self, span: float) -> None:
         refuse_too_many_steps(self.dt, span)
+        steps = max(span / self.dt, 100)  # A short run is often the first of many.
+        self.system.solves.work = Work(1, steps, 15 * steps)
 
 
 def check_tolerance(name: str, value: Any) -> float:

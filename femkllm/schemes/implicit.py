@@ -9,6 +9,7 @@ import numpy as np
 from femkllm._support import checks
 from femkllm._support.errors import SolverError
 from femkllm._support.types import Floats
+from femkllm.linalg.saddle import Work
 from femkllm.schemes.base import Scheme, Stepper, check_tolerance, refuse_too_many_steps
 from femkllm.schemes.past import Past, bdf_sums
 from femkllm.system import Level, System
@@ -68,6 +69,7 @@ class _ImplicitStepper(Stepper):
         super().__init__(system)
         self.tol, self.max_step = scheme.tol, scheme.max_step
         self.newton = Newton(system)
+        system.solves.work = Work(factors=25, solves=400, iterations=1500)  # Solves in single precision count half.
         self.longest = system.longest_step
         self.rounding = math.ulp(1.0) * (10 + math.sqrt(system.layout.size))  # of a sum over the nodes
         self.dt, self.order = 0.0, 1  # of the next step
@@ -241,12 +243,12 @@ class _ImplicitStepper(Stepper):
                 self.jacobian = Linearization(system, *self.factored)
                 system.solves.counts["factorizations"] -= 1  # The unbroken run has counted it.
             mismatch = step.tau / self.factored[1] if self.factored else 0.0
-            fresh = not 1 / MISMATCH < mismatch < MISMATCH or self.waste > system.solves.cost
+            fresh = not 1 / MISMATCH < mismatch < MISMATCH or self.waste >= system.solves.cost
             if fresh:
                 self.jacobian = self.factored = None  # The old factor may be all the memory there is.
-                tau = min(self.longest, step.tau * (1.6 if mismatch > MISMATCH else 1))
+                tau = min(self.longest, step.tau * (1.6 if mismatch > MISMATCH and system.solves.cost else 1))
                 self.jacobian, self.factored = Linearization(system, phi, tau), (phi, tau)
-                self.waste, self.contraction = 0.0, 0.3
+                self.waste, self.contraction = 0.0, 0.3 if system.solves.cost else min(self.contraction, 0.3)
             assert self.jacobian is not None
             if not trial and self._outruns_growth(self.jacobian, phi, dt):
                 return None

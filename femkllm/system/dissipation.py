@@ -88,6 +88,13 @@ class Dissipation:
     def matrix(self, conductances: Floats) -> Sparse:
         return weighted(self._drops[0], conductances) if self.varies else self.typical
 
+    def diagonal(self, matrix: Sparse) -> Floats:
+        return matrix.diagonal() if self.varies else self._typical_diagonal
+
+    @cached_property
+    def _typical_diagonal(self) -> Floats:
+        return self.typical.diagonal()
+
     def pattern(self) -> Sparse:
         """Return a matrix with an entry wherever L can have one."""
         return weighted(abs(self._drops[0]), np.ones(self._drops[0].shape[0])) if self.varies else self.typical

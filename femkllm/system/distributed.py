@@ -11,7 +11,7 @@ from femkllm._support.errors import InputError
 from femkllm._support.types import Floats, Ints
 from femkllm._support.world import World
 from femkllm.linalg.petsc import Krylov, Numbering
-from femkllm.linalg.saddle import SaddlePoint, Solver
+from femkllm.linalg.saddle import SaddlePoint, Solver, Work
 from femkllm.mesh import Mesh, topology
 from femkllm.spaces.region import Region
 from femkllm.system.layout import Layout
@@ -47,8 +47,8 @@ class DistributedShare(Share):
         facets = [mesh.boundary_facets[wall.facet_rows[own[wall.facet_rows]]] for wall in layout.walls]
         return [layout.space.region(simplices) for simplices in (cells, *facets)]
 
-    def solver(self, name: str, saddle: SaddlePoint) -> Solver:
-        return Krylov(self._numbering, self._blocks)
+    def solver(self, name: str, saddle: SaddlePoint, work: Work) -> Solver:
+        return Krylov(self._numbering, self._blocks, saddle)
 
     def combined(self, table: Floats, sums: int) -> Floats:
         extremes = table[:, sums:].copy()

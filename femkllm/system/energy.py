@@ -50,13 +50,16 @@ class Energy:
 
     def hessian(self, curvatures: Sequence[float | Floats]) -> Sparse:
         """Return H = Σ Tᵀ(gradient A + cM)T, where each part's curvature c stands for its weight × F''."""
+        return self.stiffness + self.curvature_matrix(curvatures)
+
+    def curvature_matrix(self, curvatures: Sequence[float | Floats]) -> Sparse:
         diagonal, others = np.zeros(self.stiffness.shape[0]), []
         for part, curvature in zip(self._parts, curvatures, strict=True):
             if part.region.quadrature.interpolation is None:
                 diagonal[part.where] += curvature * part.region.weights
             else:
                 others.append(congruent(part.trace, part.weighted_mass(curvature)))
-        return summed([sparse.diags_array(diagonal, format="csr"), *others, self.stiffness])
+        return summed([sparse.diags_array(diagonal, format="csr"), *others])
 
     @cached_property
     def stiffness(self) -> Sparse:

@@ -21,6 +21,7 @@ from femkllm.system.system import System
 
 ROUGH_BELOW = 1e-4  # of the longest step: where the matrix is well enough conditioned for single precision
 LINEAR_TOLERANCE = 0.03
+LOOSEST = 0.2
 MOST_ITERATIONS = 12
 PATIENCE = 4
 
@@ -45,7 +46,7 @@ class Linearization:
         self.conductances = transport.dissipation.conductances(phi)
         L, masses = transport.dissipation.matrix(self.conductances), transport.masses
         convex = energy.gradient_diagonal + energy.convex_weights(curvatures)
-        whole = share.assembled(np.concatenate([convex, tau * L.diagonal()]))
+        whole = share.assembled(np.concatenate([convex, tau * transport.dissipation.diagonal(L)]))
         # About the diagonal of H + Bᵀ(τL)⁻¹B: what holds a node in place, apart from its potential and with it.
         inertia = transport.node_sums(masses * transport.whole_masses / np.maximum(whole[n:], 1e-300))
         self.inertia = np.minimum(inertia, 1e14 * whole[:n])
@@ -54,7 +55,8 @@ class Linearization:
         # In a short step, or with little mobility, the two unknowns of a wall's node can hardly be told apart.
         blurred = masses * transport.whole_masses / whole[transport.w_nodes]
         blurred[:n] = 0
-        L = L + sparse.diags_array(1e-14 / tau * blurred) if len(blurred) > n else L
+        if np.any(whole[n:] < 1e-8 * blurred):
+            L = L + sparse.diags_array(1e-14 / tau * blurred)
         rough = tau < ROUGH_BELOW * system.longest_step and bool(np.all(whole[n:] >= 1e-3 * blurred))
         # H is indefinite, and its factor does not pivot. If that fails, a nearby matrix serves as well.
         for concavity in (1.0, 0.93, 0.0):
@@ -106,10 +108,13 @@ class Newton:
         rate = max(rate, abs(mismatch - 1) / (mismatch + 1))
         sizes: list[float] = []
         for iteration in range(1, MOST_ITERATIONS + 1):
+            goal = wanted / allowed if iteration < PATIENCE else 1.0
             rhs = self._residual(step, phi, w)
             # With another τ in the factor, this spreads the iteration's eigenvalues evenly about 1.
             rhs[n:] *= 2 / (1 + mismatch)
-            delta = jacobian.solve(rhs)
+            # An iterative solve need gain no more than is still missing.
+            missing = goal / (sizes[-1] * rate) if sizes else 0.0
+            delta = jacobian.solve(rhs, min(max(0.3 * missing, LINEAR_TOLERANCE), LOOSEST))
             if bounds.active:
                 self._in_logits(jacobian, phi, delta)
             move = anderson.step(delta)
@@ -120,7 +125,6 @@ class Newton:
             sizes.append(size)
             if iteration > 1:
                 rate = max(size / sizes[-2], (size / sizes[0]) ** (1 / (iteration - 1)))
-            goal = wanted / allowed if iteration < PATIENCE else 1.0
             if size * rate <= (1 - rate) * goal or size < 0.03 * goal:
                 contraction = sizes[1] / sizes[0] if iteration > 1 else rate**0.7
                 return Outcome(self.masses.restored(phi, step.start, step.gain), w, iteration, True, contraction)

@@ -7,7 +7,7 @@ import numpy as np
 from femkllm._support.types import Floats, Ints
 from femkllm._support.world import World
 from femkllm.linalg.choice import choose_solver
-from femkllm.linalg.saddle import SaddlePoint, Solver
+from femkllm.linalg.saddle import SaddlePoint, Solver, Work
 from femkllm.linalg.vectors import dot
 from femkllm.spaces.region import Region
 from femkllm.system.layout import Layout
@@ -28,8 +28,8 @@ class Share:
         facets = [space.mesh.boundary_facets[wall.facet_rows] for wall in layout.walls]
         self.regions: list[Region] = [space.bulk, *map(space.region, facets)]
 
-    def solver(self, name: str, saddle: SaddlePoint) -> Solver:
-        return choose_solver(name, saddle)
+    def solver(self, name: str, saddle: SaddlePoint, work: Work) -> Solver:
+        return choose_solver(name, saddle, work)
 
     def total(self, values: Floats) -> Floats:
         """Return the sum of `values` over all processes."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 
 from femkllm._support.machine import available_memory
 from femkllm._support.types import Floats
-from femkllm.linalg.saddle import TOLERANCE, Factor, SaddlePoint, Solver
+from femkllm.linalg.saddle import TOLERANCE, Factor, SaddlePoint, Solver, Work
 from femkllm.system.share import Share
 
 MOST_FACTORS = 8
@@ -16,6 +16,7 @@ class Solves:
     def __init__(self, solver_name: str, share: Share) -> None:
         self.solver_name, self._share = solver_name, share
         self.counts = {"linear_solves": 0, "factorizations": 0, "iterations": 0}
+        self.work = Work()
         self.solver: Solver | None = None
         self.cache: OrderedDict[Hashable, Factor] = OrderedDict()
 
@@ -26,7 +27,7 @@ class Solves:
 
     def factor(self, saddle: SaddlePoint) -> Factor:
         if self.solver is None:
-            self.solver = self._share.solver(self.solver_name, saddle)
+            self.solver = self._share.solver(self.solver_name, saddle, self.work)
             self.solver_name = self.solver.name
         factor = self.solver.factor(saddle)
         self.counts["factorizations"] += 1

@@ -17,7 +17,6 @@ from femkllm._support.errors import InputError, warn
 from femkllm._support.types import Bools, Floats, Sparse
 from femkllm._support.world import current_world
 from femkllm.linalg.choice import is_compiled
-from femkllm.linalg.matrices import congruent, summed
 from femkllm.linalg.saddle import SaddlePoint
 from femkllm.linalg.vectors import dot
 from femkllm.physics.model import Model
@@ -29,6 +28,7 @@ from femkllm.system.level import Level
 from femkllm.system.parts import FusedPart, Part
 from femkllm.system.share import Share
 from femkllm.system.solves import Solves
+from femkllm.system.splitting import Splitter
 from femkllm.system.transport import Transport
 
 
@@ -120,18 +120,15 @@ class System:
     def saddle(self, tau: float, s: Sequence[float | Floats], L: Sparse | None = None) -> SaddlePoint:
         """Return the matrix for each part's curvature `s`, which may vary and be negative, and for `L` if given."""
         transport = self.transport
-        H, C = self.energy.hessian(s), tau * (transport.L if L is None else L)
+        mobility = transport.L if L is None else L
+        return SaddlePoint(
+            *(self.energy.hessian(s), transport.B, tau * mobility, transport.w_nodes),
+            lambda: self._splitter.split(tau, s, mobility),
+        )
 
-        def preconditioner() -> tuple[Sparse, Sparse, Floats]:
-            """Return H + M/g and τL + M/(s + 1/g), summed over the parts, and the w that nearly solves τLw = 0."""
-            shifted = [np.maximum(s[k], 0) + transport.inverse_balance(k, tau) for k in range(len(s))]
-            second = [
-                congruent(readout, part.weighted_mass(np.where(c > 0, 1 / np.maximum(c, 1e-300), 0)[()]))
-                for part, readout, c in zip(self.parts, transport.readouts, shifted, strict=True)
-            ]
-            return self.energy.hessian(shifted), summed([C, *second]), transport.rests[0]
-
-        return SaddlePoint(H, transport.B, C, transport.w_nodes, preconditioner)
+    @cached_property
+    def _splitter(self) -> Splitter:
+        return Splitter(self.layout, self.parts, self.energy, self.transport, self.share)
 
 
 def _share(layout: Layout, solver: str) -> Share:

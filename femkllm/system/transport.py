@@ -1,6 +1,5 @@
 """How matter moves: the matrices of Bφ_t = f − Lw and Bᵀw = ∇E + g, and the loads f and g."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -75,18 +74,6 @@ class Transport:
     def node_sums(self, integrals: Floats) -> Floats:
         """Add up a vector of integrals like w over the unknowns of each node, and over the processes."""
         return self._share.assembled(np.asarray(np.bincount(self.w_nodes, integrals, self.B.shape[1]), dtype=float))
-
-    def inverse_balance(self, k: int, tau: float) -> float:
-        """Return 1/g of a part, with g = √(τm/ε) in the bulk: the weight at which the two equations are of one size."""
-        stiffness = self._parts[k].density.gradient
-        if k == 0:
-            return math.sqrt(stiffness / (tau * self._layout.mobility.typical))
-        dynamics = self._layout.walls[k - 1].dynamics
-        own = [friction for friction in dynamics.frictions if friction.of == dynamics.potential]
-        mobility, rate = sum(friction.gradient for friction in own), sum(friction.value for friction in own)
-        if rate:
-            return 1 / (tau * rate)
-        return math.sqrt(stiffness / (tau * mobility)) if mobility else 0.0
 
 
 def _mixture(mix: Mix, bulk: Sparse, own: Sparse) -> Sparse:

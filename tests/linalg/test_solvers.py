@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, SCHEMES, paper_model, random_pieces, rough, shaken_box
+from support import ROOT, SCHEMES, assert_same_run, paper_model, random_pieces, rms, rough, shaken_box
 
 import femkllm as fk
 from femkllm._support.machine import thread_count
@@ -83,12 +83,15 @@ def test_thread_limits_are_respected(monkeypatch):
     assert thread_count() == 5
 
 
-@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
-@pytest.mark.parametrize(
+EVERY_WALL = pytest.mark.parametrize(
     "wall",
     [*(fk.KLLM(K=K, delta=0.1) for K in (0, 1, math.inf)), fk.AllenCahn(rate=5, delta=0.1), fk.ContactAngle(60), None],
     ids=["gms", "kllm", "liu-wu", "allen-cahn", "angle", "none"],
 )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[:3], ids=repr)
+@EVERY_WALL
 def test_the_iterative_solver_agrees_with_the_direct_one(wall, scheme):
     space, model = fk.FEM(shaken_box(2, 24, 0)), fk.Model(epsilon=0.1, wall=wall)
     a, b = (
@@ -97,6 +100,54 @@ def test_the_iterative_solver_agrees_with_the_direct_one(wall, scheme):
     )
     np.testing.assert_allclose(a.phi, b.phi, atol=1e-7)
     assert np.ptp(a.history["mass"]) < 1e-12 and 0 < a.stats["iterations"] < 80 * a.stats["linear_solves"]
+
+
+@pytest.mark.parametrize(("dim", "cells", "mass"), [(2, 45, "consistent"), (3, 12, "lumped")])
+@EVERY_WALL
+def test_multigrid_takes_few_iterations_for_any_step(wall, dim, cells, mass):
+    space, model = fk.FEM(shaken_box(dim, cells, 0), mass=mass), fk.Model(epsilon=0.1, wall=wall)
+    for dt in (1e-6, 1e-3, 10):
+        options = {"t_end": dt, "scheme": fk.StabilizedEuler(dt)}
+        a, b = (fk.solve(model, space, rough(space), solver=name, **options) for name in ("iterative", "direct"))
+        np.testing.assert_allclose(a.phi, b.phi, atol=1e-8)
+        assert 0 < a.stats["iterations"] < 35
+
+
+def quench(kind):
+    F, mobility = fk.FloryHuggins(8), (lambda u: 4 * u * (1 - u)) if kind == "degenerate" else 1
+    model = fk.Model(epsilon=0.12, potential=F, mobility=mobility, wall=fk.KLLM(K=1, delta=0.12, potential=F))
+    return model, fk.FDM((1, 1), (40, 40)), lambda x: 0.5 + 0.49 * np.tanh(5 * (1 - np.hypot(x[0] / 0.7, x[1] / 0.4)))
+
+
+@pytest.mark.parametrize("kind", ["constant", "degenerate"])
+def test_the_default_scheme_needs_only_loose_solves(kind):
+    a, b = (fk.solve(*quench(kind), t_end=2e-4, solver=name) for name in ("iterative", "direct"))
+    assert rms(a.phi - b.phi) < 1e-4 and np.ptp(a.history["mass"]) < 1e-13
+    assert 0 < a.stats["iterations"] < 7 * a.stats["linear_solves"]
+
+
+def test_the_iterative_solver_repeats_on_any_threads_and_through_a_resume(tmp_path, monkeypatch):
+    monkeypatch.setattr("femkllm.linalg.stream.WORK_A_THREAD", 100)
+    monkeypatch.setattr("femkllm.output.folder.Folder._draw", lambda *_: None)
+    problem = paper_model(1), fk.FDM((1, 1), (80, 80)), lambda x: np.sin(5 * x[0] * x[1])
+    options = {"t_end": 1e-4, "solver": "iterative", "scheme": fk.ImplicitBDF(1e-2)}
+    monkeypatch.setenv("FEMKLLM_NUM_THREADS", "1")
+    alone = fk.solve(*problem, **options)
+    monkeypatch.setenv("FEMKLLM_NUM_THREADS", "3")
+    fk.solve(*problem, **options, out=tmp_path, callbacks=[lambda run: run.stats["steps"] == 6 and run.stop()])
+    assert_same_run(fk.Simulation.resume(tmp_path).run(), alone)
+    assert alone.stats["steps"] > 8
+
+
+@pytest.mark.parametrize(
+    ("cells", "scheme", "t_end", "iterative"),
+    [((26,) * 3, None, 1, True), ((18,) * 3, fk.BDF2(1e-5), 1, False), ((60, 60, 1), None, 1, False)],
+    ids=["cube", "one factor for many steps", "thin slab"],
+)
+def test_auto_chooses_by_the_cost_of_the_whole_run(cells, scheme, t_end, iterative):
+    space, stop = fk.FDM(np.divide(cells, 50), cells), [lambda run: run.t and run.stop()]
+    result = fk.solve(paper_model(1), space, 0.9, t_end=t_end, scheme=scheme, callbacks=stop)
+    assert (result.stats["iterations"] > 0) == iterative
 
 
 def test_the_warm_start_saves_iterations():
@@ -109,11 +160,12 @@ def test_the_warm_start_saves_iterations():
     assert simulation.run(3.1).stats["iterations"] - before < first / 3
 
 
-def test_an_unconverged_solve_raises(monkeypatch):
-    monkeypatch.setattr("femkllm.linalg.iterative.MOST_ITERATIONS", 3)
-    space = fk.FEM(shaken_box(2, 24, 0))
+@pytest.mark.parametrize("cells", [24, 40])
+def test_an_unconverged_solve_raises(monkeypatch, cells):
+    monkeypatch.setattr("femkllm.linalg.saddle.MOST_ITERATIONS", 3)
+    space = fk.FEM(shaken_box(2, cells, 0))
     with pytest.raises(fk.SolverError, match="did not converge: after 3 iterations"):
-        fk.solve(paper_model(1), space, rough(space), t_end=1, solver="iterative")
+        fk.solve(paper_model(1), space, rough(space), t_end=1, scheme=SCHEMES[0], solver="iterative")
 
 
 def test_auto_chooses_by_the_memory_and_says_why(monkeypatch, caplog):

@@ -165,7 +165,7 @@ def test_kappa_is_epsilon_in_other_words():
     st.sampled_from([None, 0, 0.3, math.inf]),
     st.sampled_from([(2, "lumped"), (2, "consistent"), (3, "lumped")]),
     st.sampled_from(["noise", "touching"]),
-    st.sampled_from(["direct", "superlu"]),
+    st.sampled_from(["direct", "iterative"]),
 )
 def test_an_exact_logarithm_keeps_phi_inside(theta, mobility, K, grid, data, solver):
     space, F = fk.FEM(shaken_box(grid[0], 7 if grid[0] == 2 else 3, 0), mass=grid[1]), fk.FloryHuggins(theta)

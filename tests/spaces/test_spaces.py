@@ -28,6 +28,25 @@ def test_finite_differences_are_lumped_elements_but_for_the_corner_weights():
     assert grid.points[~np.isclose(a.weights, b.weights)].tolist() == [[0, 0], [2, 0], [0, 1], [2, 1]]
 
 
+def test_finite_differences_on_a_box_are_lumped_elements_on_a_slab():
+    grid = fk.FDM((2, 1, 1.5), (5, 4, 6), periodic=("x", "z"))
+    walls = [fk.KLLM(K=0.3, delta=0.2, beta=2, on="top"), fk.AllenCahn(rate=5, delta=0.3, on="bottom")]
+    a, b = (
+        fk.solve(fk.Model(epsilon=0.3, wall=walls), space, rough(grid), t_end=0.02, scheme=fk.BDF2(1e-3))
+        for space in (grid, fk.FEM(grid.mesh, periodic=grid.periodic))
+    )
+    np.testing.assert_allclose(a.phi, b.phi, atol=1e-12)
+
+
+def test_the_wall_of_a_box_runs_over_its_edges():
+    grid = fk.FDM((2, 1, 3), (5, 4, 6))
+    x, y, z = grid.points.T
+    assert l2_norm(grid, 1) ** 2 == pytest.approx(6) and l2_norm(grid, 1, wall=True) ** 2 == pytest.approx(22)
+    # The gradient (1, 2, 3), less its normal part, on two faces of each size.
+    u, expected = x + 2 * y + 3 * z, 2 * (3 * 13 + 6 * 10 + 2 * 5)
+    assert h1_norm(grid, u, wall=True) ** 2 - l2_norm(grid, u, wall=True) ** 2 == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(("dim", "periodic"), [(2, ("x", "y")), (3, ("x", "y", "z"))])
 def test_a_periodic_run_commutes_with_a_shift(dim, periodic):
     space = fk.FEM((fk.Mesh.rectangle if dim == 2 else fk.Mesh.box)((1,) * dim, (4,) * dim), periodic=periodic)

@@ -1,0 +1,181 @@
+"""Algebraic multigrid for τL + M, with one hierarchy for all τ: PyAMG's smoothed aggregation of L alone."""
+
+import math
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from femkllm._support.types import Floats, Sparse
+from femkllm.linalg import stream
+from femkllm.linalg.saddle import Block
+from femkllm.linalg.stream import Rows, Threads
+
+# Weaker links, such as a slow exchange between bulk and wall, must not join an aggregate.
+STRENGTH = 0.02
+OMEGA = 1.7  # the weight of the prolongation's smoother, over Gershgorin's bound
+COARSEST = 500
+SMOOTHED = 5.0  # the ratio of the eigenvalues that a smoother damps
+DEGREE = 2
+EASY = 30.0  # the condition up to which Chebyshev's iteration needs no coarser level
+
+
+class Transfer(NamedTuple):
+    prolongation: Sparse
+    restriction: Sparse
+    stiffness: Sparse  # the typical one, on the coarse level
+
+
+class Hierarchy:
+    """It depends on the typical stiffness alone, so a resumed run gets the same. It is built when first needed."""
+
+    def __init__(self, typical: Sparse, smooth: Floats) -> None:
+        self.typical, self.smooth = typical, smooth
+        self.size = float(typical.diagonal().mean())
+        self._transfers: list[Transfer] | None = None
+        self._padded: dict[int, Sparse] = {}
+        self._rows: dict[tuple[int, Any], tuple[Rows, Rows]] = {}
+
+    @property
+    def transfers(self) -> list[Transfer]:
+        if self._transfers is None:
+            self._transfers = self._aggregate()
+        return self._transfers
+
+    def padded(self, depth: int, stiffness: Sparse, mass: Sparse) -> Sparse:
+        if depth not in self._padded:
+            self._padded[depth] = _padded(stiffness, mass)
+        return self._padded[depth]
+
+    def rows(self, depth: int, precision: Any) -> tuple[Rows, Rows]:
+        """Return the restriction and the negative prolongation."""
+        if (depth, precision) not in self._rows:
+            transfer = self.transfers[depth]
+            self._rows[depth, precision] = (
+                Rows.of(transfer.restriction, precision),
+                Rows.of(transfer.prolongation, precision, -1),
+            )
+        return self._rows[depth, precision]
+
+    def _aggregate(self) -> list[Transfer]:
+        import pyamg
+
+        typical, size = self.typical, self.size
+        indices = (part.astype(np.int32) for part in (typical.indices, typical.indptr))
+        levels = pyamg.smoothed_aggregation_solver(
+            sparse.csr_array((typical.data / size, *indices)),
+            B=self.smooth[:, None],
+            strength=("symmetric", {"theta": STRENGTH}),
+            # The default weight comes from NumPy's global random numbers, and runs would not repeat.
+            smooth=("jacobi", {"weighting": "local", "omega": OMEGA}),
+            improve_candidates=None,
+            presmoother=None,
+            postsmoother=None,
+            max_coarse=COARSEST,
+        ).levels
+        transfers: list[Transfer] = []
+        above = np.ones(len(self.smooth))
+        for fine, coarse in pairwise(levels):
+            # In this scaling the smooth vector of each coarse level is all ones.
+            below = coarse.B[:, 0]
+            kept = np.flatnonzero(below)
+            columns = sparse.csr_array((below[kept], (kept, np.arange(len(kept)))), (len(below), len(kept)))
+            prolongation = sparse.csr_array(fine.P.tocsr() @ columns)
+            if transfers:
+                prolongation = sparse.diags_array(1 / above[above != 0]) @ prolongation[np.flatnonzero(above)]
+            stiffness = size * (columns.T @ sparse.csr_array(coarse.A.tocsr()) @ columns)
+            transfers.append(Transfer(prolongation.tocsr(), prolongation.T.tocsr(), stiffness.tocsr()))
+            above = below
+        return transfers
+
+
+def _padded(stiffness: Sparse, mass: Sparse) -> Sparse:
+    """Return the stiffness with an entry wherever the mass has one: a number too small to matter."""
+    padded = (stiffness + sparse.csr_array((np.full(mass.nnz, 1e-300), mass.indices, mass.indptr), mass.shape)).tocsr()
+    padded.sort_indices()
+    return padded
+
+
+class _Level:
+    """`stiffness` × `factor` + `mass`, where the stiffness has an entry wherever the mass has one."""
+
+    def __init__(
+        self, stiffness: Sparse, factor: float, mass: Sparse, unit: float, threads: Threads, precision: Any
+    ) -> None:
+        pattern = Rows.of(stiffness)
+        self.matrix = pattern._replace(values=np.empty(stiffness.nnz, precision))
+        self.b, self.x, self.other, roots = np.empty((4, stiffness.shape[0]), precision)
+        threads.over(pattern, stream.assemble, factor / unit, *Rows.of(mass), 1 / unit, self.matrix.values, roots)
+        threads.over(self.matrix, stream.gershgorin, roots, self.other)
+        self.inverse, self.top = np.square(roots, out=roots), float(self.other.max())
+        self.steps = np.zeros((0, 3), precision)
+
+    def aim(self, ratio: float, degree: int) -> None:
+        """Choose the weights of the steps that damp the eigenvalues from the top one down by `ratio`."""
+        middle, radius = self.top * (1 + 1 / ratio) / 2, self.top * (1 - 1 / ratio) / 2
+        rho, steps = radius / middle, [(1.0, 0.0, 1 / middle)]
+        for _ in range(degree - 1):
+            old, rho = rho, 1 / (2 * middle / radius - rho)
+            steps.append((1 + rho * old, -rho * old, 2 * rho / radius))
+        self.steps = np.array(steps, self.b.dtype)
+        self.steps_from_zero = self.steps.copy()
+        self.steps_from_zero[1:2, 1] = 0
+
+
+class Cycle:
+    """A V-cycle with Chebyshev's smoother, down to where the mass makes the matrix easy.
+
+    It takes its right-hand side, divided by `unit`, in `b`.
+    """
+
+    def __init__(self, block: Block, hierarchy: Hierarchy, threads: Threads, precision: Any) -> None:
+        self._threads, self._levels, self._transfers, self._coarsest = threads, [], [], None
+        stiffness, mass, lumped = block.stiffness, block.mass, block.mass @ block.smooth
+        # A consistent mass matrix has eigenvalues well below its row sums.
+        floor = 1.0 if mass.nnz < 2 * len(lumped) else 0.3
+        shares, varies = (lumped if floor == 1 else floor * mass.diagonal()), stiffness is not block.typical
+        self.unit = block.factor * hierarchy.size + float(lumped.mean())
+        for depth in range(100):
+            padded = _padded(stiffness, mass) if varies else hierarchy.padded(depth, stiffness, mass)
+            self._levels.append(level := _Level(padded, block.factor, mass, self.unit, threads, precision))
+            stride = 1 + len(shares) // 5000
+            condition = level.top / max(
+                np.quantile(shares[::stride] * level.inverse[::stride], 0.2) / self.unit, 1e-300
+            )
+            if len(shares) > COARSEST and condition <= EASY:
+                level.aim(max(condition, 1.5), math.ceil(0.8 * math.sqrt(max(condition, 1.6))))
+                break
+            if len(shares) <= COARSEST or depth == len(hierarchy.transfers):
+                self._coarsest = splu(sparse.csc_array((block.factor * stiffness + mass) / self.unit))
+                break
+            level.aim(SMOOTHED, DEGREE)
+            transfer = hierarchy.transfers[depth]
+            self._transfers.append(hierarchy.rows(depth, precision))
+            stiffness = transfer.restriction @ (stiffness @ transfer.prolongation) if varies else transfer.stiffness
+            shares = lumped = np.abs(transfer.restriction @ lumped)
+            mass = sparse.diags_array(lumped, format="csr")
+        self.b = self._levels[0].b
+        self.nbytes = sum(level.matrix.nbytes + 4 * level.b.nbytes for level in self._levels)
+
+    def __call__(self, depth: int = 0) -> Floats:
+        """Return the approximate solution, in an array that the next call overwrites."""
+        level, threads = self._levels[depth], self._threads
+        if depth == len(self._transfers) and self._coarsest is not None:
+            level.x[:] = self._coarsest.solve(level.b.astype(float))
+            return level.x
+        threads.run(stream.scale, len(level.b), len(level.b), level.steps[0, 2], level.inverse, level.b, level.x)
+        self._smooth(level, level.steps_from_zero[1:])
+        if depth < len(self._transfers):
+            restriction, prolongation = self._transfers[depth]
+            threads.over(level.matrix, stream.subtract, level.x, level.b, level.other)
+            threads.over(restriction, stream.multiply, level.other, self._levels[depth + 1].b)
+            threads.over(prolongation, stream.subtract, self(depth + 1), level.x, level.x)
+            self._smooth(level, level.steps)
+        return level.x
+
+    def _smooth(self, level: _Level, steps: Floats) -> None:
+        for weights in steps:
+            self._threads.over(level.matrix, stream.relax, level.inverse, weights, level.b, level.x, level.other)
+            level.x, level.other = level.other, level.x

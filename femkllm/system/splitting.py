@@ -1,0 +1,60 @@
+"""The preconditioner of the iterative solvers, from the model's coefficients."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from femkllm._support.types import Floats, Sparse
+from femkllm.linalg.matrices import congruent, selection, summed
+from femkllm.linalg.saddle import Block, Splitting
+from femkllm.physics.walls import Mix
+from femkllm.system.energy import Energy
+from femkllm.system.layout import Layout
+from femkllm.system.parts import Part
+from femkllm.system.share import Share
+from femkllm.system.transport import Transport
+
+
+class Splitter:
+    """In the bulk, first = εA + (s + α)M and second = τL + M/(s + α), with α = √(ε/(τm)). Walls add their own α."""
+
+    def __init__(self, layout: Layout, parts: list[Part], energy: Energy, transport: Transport, share: Share) -> None:
+        self._layout, self._parts, self._energy, self._transport, self._share = layout, parts, energy, transport, share
+        self._mass = summed([congruent(part.trace, part.region.mass) for part in parts])
+        self._node_masses = share.assembled(self._mass @ np.ones(self._mass.shape[0]))
+        self._picker = selection(transport.w_nodes, self._mass.shape[0]).T.tocsr()
+
+    def split(self, tau: float, s: Sequence[float | Floats], L: Sparse) -> Splitting:
+        transport, n = self._transport, self._mass.shape[0]
+        alphas = [self._balance(k, tau) for k in range(len(s))]
+        shift = np.zeros(len(transport.w_nodes))
+        shift[:n] = alphas[0]
+        for k, wall in enumerate(self._layout.walls, 1):
+            if wall.dynamics.potential == Mix(0, 1):
+                shift += alphas[k] * (transport.readouts[k].T @ np.ones(transport.readouts[k].shape[0]))
+            else:  # Its μ_Γ follows μ, and so does its α.
+                alphas[k] = wall.dynamics.potential.bulk * alphas[0]
+        mass = self._energy.curvature_matrix([np.maximum(c, 0) + alpha for c, alpha in zip(s, alphas, strict=True)])
+        compliance = 1 / self._share.assembled(mass @ np.ones(n))
+        spread = transport.whole_masses * compliance[transport.w_nodes]
+        # For lumped masses, this makes the second mass B diag(compliance) Bᵀ.
+        root = self._picker * (transport.whole_masses * np.sqrt(compliance / self._node_masses)[transport.w_nodes])
+        stiffness = self._energy.stiffness
+        return Splitting(
+            Block(stiffness, np.ones(n), 1.0, stiffness, mass),
+            Block(transport.L, transport.rests[0], tau, L, congruent(root.tocsr(), self._mass)),
+            *(shift, spread, spread),
+        )
+
+    def _balance(self, k: int, tau: float) -> float:
+        """Return the α of a part: the weight at which the two equations are of one size."""
+        stiffness = self._parts[k].density.gradient
+        if k == 0:
+            return math.sqrt(stiffness / (tau * self._layout.mobility.typical))
+        dynamics = self._layout.walls[k - 1].dynamics
+        own = [friction for friction in dynamics.frictions if friction.of == dynamics.potential]
+        mobility, rate = sum(friction.gradient for friction in own), sum(friction.value for friction in own)
+        if rate:
+            return 1 / (tau * rate)
+        return math.sqrt(stiffness / (tau * mobility)) if mobility else 0.0
