@@ -195,8 +195,11 @@ def _space(backend: str, table: MeshTable, folder: Path) -> Space:
     tests = {name: Formula(f"mesh.boundaries.{name}", text) for name, text in table.boundaries.items()}
     with under("mesh", times="refine"):
         if backend == "fdm":
-            if table.shape != "rectangle" or tests:
-                raise InputError('shape must be "rectangle", with no boundaries of its own, for finite differences.')
+            if table.shape not in ("rectangle", "box") or tests:
+                raise InputError(
+                    'shape must be "rectangle" or "box", with no further boundaries, for finite differences.'
+                )
+            checks.sequence("size", arguments["size"], 3 if table.shape == "box" else 2)
             factor = 2 ** min(checks.count("refine", table.refine, least=0), 100)
             return fk.FDM(arguments["size"], [factor * n for n in arguments["cells"]], periodic=table.periodic)
         if table.shape == "file":

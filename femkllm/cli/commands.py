@@ -232,7 +232,7 @@ def compare(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Compare finite differences and elements on a rectangle."""
+    """Compare finite differences and elements on a rectangle or a box."""
     folder, world = out or Path(f"{case_file.stem}-compare"), current_world()
     with _in_case(case_file):
         case = _load_case(case_file, settings)

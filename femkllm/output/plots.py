@@ -168,8 +168,11 @@ def comparison(mesh: Mesh, states: Sequence[Fields], t: Floats, differences: dic
     scale, gap = views.shared_colors(states), max(np.abs(first - second).max(), 1e-12)
     panels = [("FD", first, scale), ("FEM", second, scale), ("FD − FEM", first - second, views.colors(-gap, gap))]
     for axes, (title, values, colors) in zip(top.subplots(1, 3), panels, strict=True):
-        views.draw_field(axes, mesh.points, mesh.cells, values, colors)
-        frame(axes, mesh.points)
+        if mesh.dim == 3:
+            title += f", at y = {views.draw_cut(axes, mesh, values, colors, False):g}"
+        else:
+            views.draw_field(axes, mesh.points, mesh.cells, values, colors)
+            frame(axes, mesh.points)
         axes.set_title(f"φ at t = {t[-1]:g}: {title}")
         top.colorbar(colors, ax=axes, shrink=0.8)
     over_time = bottom.add_subplot(1, 2 if study else 1, 1, yscale="log", xlabel="t", title="differences")

@@ -82,7 +82,7 @@ def draw_view(axes: Any, state: Fields, field: str, scale: ScalarMappable, *, ed
         _draw_surface(axes, mesh, facets, values, scale, edges)
         return f"{symbol} on the {'wall' if field in WALL_FIELDS else 'boundary'}"
     if mesh.dim == 3:
-        return f"{symbol} on the cut y = {_draw_cut(axes, mesh, values, scale, edges):g}"
+        return f"{symbol} on the cut y = {draw_cut(axes, mesh, values, scale, edges):g}"
     if field in WALL_FIELDS:
         axes.add_collection(LineCollection(list(mesh.points[mesh.boundary_facets]), colors="0.6", linewidths=0.6))
         draw_wall(axes, mesh, required_walls(state), values, scale, 2 * BAND)
@@ -170,7 +170,7 @@ def _thinned(corners: Floats) -> Floats:
     return means[np.unique(triangles[(np.diff(triangles) > 0).all(axis=1)], axis=0)]
 
 
-def _draw_cut(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable, edges: bool) -> float:
+def draw_cut(axes: Any, mesh: Mesh, values: Floats, scale: ScalarMappable, edges: bool) -> float:
     level, x_z_value = middle_cut(mesh, values)
     # Smooth shading would leave streaks on the slivers of a cut.
     low, high = scale.get_clim()

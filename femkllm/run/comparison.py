@@ -68,12 +68,14 @@ def compare(
 ) -> Comparison:
     """Solve on `space` and on P1 elements with the same nodes, and then on `refinements` grids of half the size.
 
-    Lumped elements differ from finite differences at the four corners only, and consistent ones by O(h²)
+    Lumped elements differ from finite differences at the corners and edges only, and consistent ones by O(h²)
     everywhere. So `mass` is "lumped" unless given, or "consistent" if there are refinements.
     """
     checks.instance("space", space, FDM, "FDM(size, cells)")
     refinements = checks.count("refinements", refinements, least=0)
-    refuse_oversized_mesh(f"refinements = {refinements}", len(space.points) * 4 ** min(refinements, 100))
+    refuse_oversized_mesh(
+        f"refinements = {refinements}", len(space.points) * (2**space.mesh.dim) ** min(refinements, 100)
+    )
     if refinements and not (callable(initial) or np.isscalar(initial) or isinstance(initial, State | Image)):
         raise InputError(
             "To refine, the initial φ must be a function, an image or a run: values at nodes fit one grid only."

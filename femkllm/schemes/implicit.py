@@ -125,7 +125,7 @@ class _ImplicitStepper(Stepper):
         if self._rests(level, t_end):
             return self._rested(level, t_end)
         if not self.past.steps:
-            self.dt = self._first_step(level, t_end)
+            self.dt = self._first_step(level)
         for _ in range(MOST_ATTEMPTS):
             self.dt = min(self.dt, self.max_step, self._stable_step(self.order))
             if self.dt < 8 * math.ulp(level.t):
@@ -179,12 +179,12 @@ class _ImplicitStepper(Stepper):
         """Return the error that a step may make."""
         return LOCAL_ERROR * self.tol * self._scale() + 10 * self._noise()
 
-    def _first_step(self, level: Level, t_end: float) -> float:
+    def _first_step(self, level: Level) -> float:
         system = self.system
         (rate,) = system.share.largest(np.abs(system.rate(level)).max())
         # With a degenerate mobility, a front grows out of values that are too small for the rate to show it.
         cautious = 0.01 if system.transport.dissipation.varies else 1e3
-        return min(3 * self._allowed() / max(rate, 1e-300), cautious * system.cell_time, 1e-3 * (t_end - level.t))
+        return max(min(3 * self._allowed() / max(rate, 1e-300), cautious * system.cell_time), 16 * math.ulp(level.t))
 
     def _stable_step(self, order: int) -> float:
         """Return the step at which an instability grows right to `tol` in each of its e-foldings."""
@@ -203,11 +203,7 @@ class _ImplicitStepper(Stepper):
             predicted = past.combined(weights)
             phi, w = bounds.predicted(phi, predicted[self._phi], predicted[self._y]), w + predicted[self._w]
             lead = past.combined((weights * (1 - tau * sums[:known]))[: order - 1], self._phi)
-        loads, gain = None, 0.0
-        if system.forced:
-            loads = system.transport.sources(t)
-            gain = self.newton.masses.of(lead) + tau * self.newton.masses.supply(loads[0])
-        solved = self._correct(Step(tau, level.phi, lead, loads, gain), dt, phi, w)
+        solved = self._correct(self.newton.step(t, tau, level.phi, lead), dt, phi, w)
         if solved is None:
             return None
         phi, w = solved
@@ -252,7 +248,9 @@ class _ImplicitStepper(Stepper):
             assert self.jacobian is not None
             if not trial and self._outruns_growth(self.jacobian, phi, dt):
                 return None
-            outcome = newton.solve(step, self.jacobian, phi, w, allowed, wanted, self.contraction)
+            outcome = newton.solve(
+                step, self.jacobian, phi, w, allowed, wanted, self.contraction, loose=not trial and self.calm > 0
+            )
             if outcome.converged:
                 self.waste += max(0, outcome.iterations - 2)
                 self.contraction = min(outcome.contraction, 0.9)

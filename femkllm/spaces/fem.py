@@ -73,7 +73,7 @@ class FEM(Space):
         interpolation = _interpolation(local, shapes, len(dofs))
         mass = (interpolation.T @ (sparse.diags_array(weights) @ interpolation)).tocsr()
         rule = Quadrature(weights, lambda: _interpolation(simplices, shapes, len(points)) @ points, interpolation)
-        return Region(dofs, mass, stiffness, rule, edges)
+        return Region(dofs, mass, stiffness, rule, lambda: points[node_of_dof[dofs]], edges)
 
 
 def _interpolation(simplices: Ints, shapes: Floats, size: int) -> Sparse:

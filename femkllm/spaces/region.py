@@ -49,6 +49,7 @@ class Region:
     mass: Sparse
     stiffness: Sparse
     quadrature: Quadrature
+    locate: Callable[[], Floats]  # the dofs
     edges: Callable[[], Edges] | None = None  # unless an edge has the mean of the coefficient at its two ends
 
     @classmethod
@@ -60,7 +61,9 @@ class Region:
         locate: Callable[[], Floats],
         edges: Callable[[], Edges] | None = None,
     ) -> "Region":
-        return cls(dofs, sparse.diags_array(weights, format="csr"), stiffness, Quadrature(weights, locate), edges)
+        return cls(
+            dofs, sparse.diags_array(weights, format="csr"), stiffness, Quadrature(weights, locate), locate, edges
+        )
 
     @cached_property
     def weights(self) -> Floats:
@@ -69,8 +72,10 @@ class Region:
 
     @cached_property
     def nodal_rule(self) -> Quadrature:
-        """The lumped rule, for functions of a field only: it does not know where its points are."""
-        return Quadrature(self.weights, lambda: np.zeros(0))
+        return Quadrature(self.weights, self.locate)
+
+    def with_lumped_mass(self) -> "Region":
+        return self.lumped(self.dofs, self.weights, self.stiffness, self.locate, self.edges)
 
     @cached_property
     def links(self) -> tuple[Ints, Floats]:

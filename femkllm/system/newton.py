@@ -21,7 +21,7 @@ from femkllm.system.system import System
 
 ROUGH_BELOW = 1e-4  # of the longest step: where the matrix is well enough conditioned for single precision
 LINEAR_TOLERANCE = 0.03
-LOOSEST = 0.2
+LOOSEST, TIGHT = 0.2, 1e-4
 MOST_ITERATIONS = 12
 PATIENCE = 4
 
@@ -91,12 +91,27 @@ class Newton:
         self._node_masses = system.transport.node_sums(system.transport.masses * system.transport.rests[0])
         self._transposed = system.transport.B.T.tocsr()
 
+    def step(self, t: float, tau: float, start: Floats, lead: Floats) -> Step:
+        if not self._system.forced:
+            return Step(tau, start, lead, None, 0.0)
+        loads = self._system.transport.sources(t)
+        return Step(tau, start, lead, loads, self.masses.of(lead) + tau * self.masses.supply(loads[0]))
+
     def solve(
-        self, step: Step, jacobian: Linearization, phi: Floats, w: Floats, allowed: float, wanted: float, rate: float
+        self,
+        step: Step,
+        jacobian: Linearization,
+        phi: Floats,
+        w: Floats,
+        allowed: float,
+        wanted: float,
+        rate: float,
+        *,
+        loose: bool,
     ) -> Outcome:
         """Iterate from (`phi`, `w`) until the error is about what is `wanted` or, if that is slow, `allowed`.
 
-        `rate` is the contraction to expect.
+        `rate` is the contraction to expect. Iterative solves are `loose` unless a step has just failed.
         """
         system, bounds, n = self._system, self.bounds, len(phi)
         mismatch = step.tau / jacobian.tau
@@ -114,7 +129,7 @@ class Newton:
             rhs[n:] *= 2 / (1 + mismatch)
             # An iterative solve need gain no more than is still missing.
             missing = goal / (sizes[-1] * rate) if sizes else 0.0
-            delta = jacobian.solve(rhs, min(max(0.3 * missing, LINEAR_TOLERANCE), LOOSEST))
+            delta = jacobian.solve(rhs, min(max(0.3 * missing, LINEAR_TOLERANCE), LOOSEST) if loose else TIGHT)
             if bounds.active:
                 self._in_logits(jacobian, phi, delta)
             move = anderson.step(delta)

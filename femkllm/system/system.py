@@ -6,6 +6,7 @@ A step from the base state φ_b, with the potentials linearised at φ*, solves f
     [ −B   −τL ] [w] = [ B(φ* − φ_b) − τ f  ]        f, g: the sources of φ and of μ
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -31,6 +32,8 @@ from femkllm.system.solves import Solves
 from femkllm.system.splitting import Splitter
 from femkllm.system.transport import Transport
 
+logger = logging.getLogger("femkllm")
+
 
 class System:
     """The discrete problem. It holds nothing of a run but its `solves`, so a new mesh just gets a new system."""
@@ -43,6 +46,12 @@ class System:
         self.layout = Layout(model, space)
         self.share = share = _share(self.layout, solver)
         self.world = share.world
+        densities, frictions = model.densities(), [f for wall in self.layout.walls for f in wall.dynamics.frictions]
+        varies = self.layout.mobility.variation or any(friction.variation for friction in frictions)
+        if varies and any(d.potential.domain for d in densities) and getattr(space, "mass", "") == "consistent":
+            # A consistent mass matrix draws on nodes that are empty, which a vanishing mobility cannot refill.
+            logger.info("The masses are lumped, as they must be for a variable mobility inside a potential's domain.")
+            share.regions = [region.with_lumped_mass() for region in share.regions]
         bulk, *surfaces = share.regions
         self.size = len(bulk.dofs)
         names = ["the bulk", *(f"the wall {wall.name!r}" for wall in self.layout.walls)]
@@ -50,7 +59,7 @@ class System:
         fused = not self.world.distributed and is_compiled(solver, self.layout.size + self.layout.w_size)
         self.parts = [
             (FusedPart if fused and FusedPart.fits(density, region) else Part)(name, density, region, where, self.size)
-            for name, density, region, where in zip(names, model.densities(), share.regions, places, strict=True)
+            for name, density, region, where in zip(names, densities, share.regions, places, strict=True)
         ]
         self.energy = Energy(self.parts, share)
         self.transport = transport = Transport(self.layout, self.parts, share)

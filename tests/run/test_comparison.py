@@ -35,3 +35,11 @@ def test_lumped_elements_differ_at_the_corners_only():
 def test_values_at_nodes_cannot_be_refined():
     with pytest.raises(fk.InputError, match="one grid only"):
         fk.compare(fk.Model(epsilon=1), fk.FDM((1, 1), (2, 2)), np.zeros(9), t_end=1, refinements=1)
+
+
+def test_the_backends_approach_each_other_on_a_box(tmp_path):
+    model, grid = fk.Model(epsilon=0.5, wall=fk.KLLM(K=1, delta=0.4)), fk.FDM((1, 1, 1), (3, 3, 3))
+    options = {"t_end": 0.01, "scheme": fk.BDF2(2e-3), "refinements": 2, "mass": "lumped"}
+    found = fk.compare(model, grid, lambda x: 0.5 * np.cos(2 * x[0] + x[1] * x[2]), **options)
+    assert np.all(found.final_distances["phi"][1:] < found.final_distances["phi"][:-1] / 3)
+    assert len(found.plot(tmp_path / "box.png").axes) > 3
