@@ -19,7 +19,7 @@ from femkllm.run.image import Image
 from femkllm.run.simulation import Simulation, solve
 from femkllm.run.stored import load
 from femkllm.schemes import BDF2, AdaptiveBDF2, ImplicitBDF, StabilizedEuler
-from femkllm.spaces import FDM, FEM
+from femkllm.spaces import FDM, FEM, AdaptiveFEM
 
 __all__ = [
     "BDF2",
@@ -27,6 +27,7 @@ __all__ = [
     "FEM",
     "KLLM",
     "AdaptiveBDF2",
+    "AdaptiveFEM",
     "AllenCahn",
     "Comparison",
     "ContactAngle",

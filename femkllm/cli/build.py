@@ -75,6 +75,8 @@ def build(case: Case, folder: Path) -> Problem:
             )
         else:
             initial = formula or random_field(start.random, start.seed, len(space.points))
+            if case.mesh.adapt and formula is None:  # The noise is for the nodes of the refined mesh.
+                initial = lambda x: random_field(start.random, start.seed, x.shape[1])  # noqa: E731
     for name, point in (case.output.probes or {}).items():
         if len(point) != space.mesh.dim:
             raise InputError(f"output.probes has {name} = {point}, but the mesh is {space.mesh.dim}D.")
@@ -125,11 +127,14 @@ def resolved(case: Case, problem: Problem) -> dict[str, Any]:
     """Return the case with its defaults filled in, and with no path that leaves the output folder."""
     data = case.model_dump(exclude_none=True)
     mesh = {"shape": case.mesh.shape, **case.mesh.arguments()}
-    if case.mesh.shape in ("rectangle", "box"):
+    # A file would not tell an adaptive mesh that its boundary is round.
+    if case.mesh.shape in ("rectangle", "box") or (case.mesh.adapt and problem.space.mesh._data.spheres):
         mesh |= {"refine": case.mesh.refine, "boundaries": case.mesh.boundaries}
     else:
         mesh = {"file": MESH}
     data["mesh"] = mesh | {"periodic": case.mesh.periodic, "mass": case.mesh.mass or "lumped"}
+    if case.mesh.adapt:
+        data["mesh"] |= case.mesh.model_dump(include={"adapt", "adapt_h"}, exclude_none=True)
     data["model"] = as_table(problem.model, None)
     data["wall"] = [as_table(wall) for wall in problem.model.walls]
     data["time"] = {key: value for key, value in data["time"].items() if key in ("start", "end", "steady_rate")}
@@ -193,8 +198,17 @@ def _scheme(time: TimeTable) -> Scheme:
 def _space(backend: str, table: MeshTable, folder: Path) -> Space:
     arguments = table.arguments()
     tests = {name: Formula(f"mesh.boundaries.{name}", text) for name, text in table.boundaries.items()}
+    if table.adapt_h is not None:
+        checks.positive("mesh.adapt_h", table.adapt_h)
+        if "adapt" not in table.model_fields_set:
+            raise InputError("mesh.adapt_h is the size of an adaptive mesh's smallest cells. Add adapt = true.")
     with under("mesh", times="refine"):
         if backend == "fdm":
+            if table.adapt:
+                raise InputError(
+                    "adapt = true needs finite elements, as finite differences keep their grid. Set adapt = false, "
+                    'or run with backend = "fem".'
+                )
             if table.shape not in ("rectangle", "box") or tests:
                 raise InputError(
                     'shape must be "rectangle" or "box", with no further boundaries, for finite differences.'
@@ -210,4 +224,6 @@ def _space(backend: str, table: MeshTable, folder: Path) -> Space:
         else:
             mesh = getattr(fk.Mesh, table.shape)(**arguments)
         mesh = mesh.refined(table.refine).with_boundaries(tests)
+        if table.adapt:
+            return fk.AdaptiveFEM(mesh, h=table.adapt_h, mass=table.mass or "lumped", periodic=table.periodic)
         return fk.FEM(mesh, mass=table.mass or "lumped", periodic=table.periodic)

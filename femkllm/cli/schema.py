@@ -45,6 +45,8 @@ class MeshTable(Table):
         default_factory=list
     )
     mass: Annotated[str, one_of("lumped", "consistent")] | None = None
+    adapt: bool = False
+    adapt_h: Number | None = None
 
     @classmethod
     def variants(cls) -> dict[str, Variant]:

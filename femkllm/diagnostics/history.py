@@ -18,9 +18,9 @@ COLUMNS = (
 class History:
     """One row for the start and one for each step. The user's `measured` columns come last."""
 
-    def __init__(self, system: System, measured: Collection[str] = ()) -> None:
+    def __init__(self, system: System, measured: Collection[str] = (), more: tuple[str, ...] = ()) -> None:
         walls = system.layout.walls
-        self.names = COLUMNS + tuple(f"mass_surface_{wall.name}" for wall in walls if len(walls) > 1)
+        self.names = COLUMNS + tuple(f"mass_surface_{wall.name}" for wall in walls if len(walls) > 1) + more
         if taken := [name for name in measured if name in self.names]:
             raise InputError(f"measure has the name {taken[0]!r}, which the history already has. Choose another.")
         self._own = len(self.names)
@@ -36,7 +36,7 @@ class History:
     def rows(self) -> Floats:
         return self._rows[: self.length]
 
-    def record(self, level: Level) -> None:
+    def record(self, level: Level, more: tuple[float, ...] = ()) -> None:
         measured = level.measures.T.tolist()
         energies, masses = measured[ENERGY], measured[MASS]
         lows, highs = measured[MINUS_MIN], measured[MAX]
@@ -49,6 +49,7 @@ class History:
             *(masses[0], sum(masses[1:]), -lows[0], highs[0]),
             *(-max(lows[1:], default=0.0), max(highs[1:], default=0.0)),
             *(masses[1:] if len(masses) > 2 else ()),
+            *more,
         )
         self.length += 1
 

@@ -11,12 +11,14 @@ from femkllm._support.types import Floats
 from femkllm.diagnostics.level_sets import cut
 from femkllm.diagnostics.setting import Fields, Names, nodal, required_walls, space_of
 from femkllm.mesh import Mesh, topology
+from femkllm.spaces import AdaptiveFEM, Space
 from femkllm.spaces.grids import fills_box, grid_of, periods
 from femkllm.spaces.location import locate
 from femkllm.spaces.periodic import AXES
 from femkllm.spaces.simplices import sizes
 
 CHUNK = 100_000  # cells that are cut at once
+MOST_SAMPLES = 5_000_000  # of an adaptive mesh on an even grid
 
 
 class Profile(NamedTuple):
@@ -118,7 +120,7 @@ def structure_factor(state: Fields) -> Spectrum:
     from scipy import fft
 
     space = space_of(state)
-    values, extents = _on_even_grid(space.mesh, state.phi), np.ptp(space.points, axis=0)
+    values, extents = _on_even_grid(space, state.phi), np.ptp(space.points, axis=0)
     squares, weights, volume, waves = np.zeros(()), np.ones(()), 1.0, []
     spectrum = values - values.mean()
     for axis, (extent, period) in enumerate(zip(extents, periods(space), strict=True)):
@@ -140,7 +142,8 @@ def structure_factor(state: Fields) -> Spectrum:
     return Spectrum(width * kept, volume * sums[kept] / counts[kept])
 
 
-def _on_even_grid(mesh: Mesh, phi: Floats) -> Floats:
+def _on_even_grid(space: Space, phi: Floats) -> Floats:
+    mesh = space.mesh
     grid = grid_of(mesh)
     if grid and all(np.ptp(np.diff(line)) < 1e-6 * np.diff(line).min() for line in grid.lines):
         return phi[grid.nodes]
@@ -151,6 +154,8 @@ def _on_even_grid(mesh: Mesh, phi: Floats) -> Floats:
             "its bounding box. Use domain_size, which works on any domain."
         )
     step = (mesh.volume / len(phi)) ** (1 / mesh.dim)
+    if isinstance(space, AdaptiveFEM):  # The grid must resolve the interfaces, as far as that is affordable.
+        step = min(step, max(space.spacing, (mesh.volume / MOST_SAMPLES) ** (1 / mesh.dim)))
     lines = [start + np.linspace(0, size, math.ceil(size / step) + 1) for start, size in zip(low, extents, strict=True)]
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     return locate(mesh, points.reshape(-1, mesh.dim)).sample(phi).reshape(points.shape[:-1])

@@ -7,7 +7,7 @@ by cutting the coarse cells wherever the edge to cut has a midpoint. So a stored
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from femkllm.mesh.cleaning import CleanMesh
 from femkllm.mesh.curved import snap_midpoints
 
 ROUNDING = 1 + 1e-6  # A cell that is too wide by no more than this factor has the width that was asked for.
+NONE = np.zeros(0, dtype=int)
 
 
 class TooManyNodes(Exception):
@@ -59,6 +60,10 @@ def _glued_keys(a: Ints, b: Ints) -> Ints:
     """Return, from the labels of its ends, a key that an edge shares with its periodic images and no other edge."""
     both = a & b & 7
     return _keys(a - both, b - both)
+
+
+def _too_wide(points: Floats, simplices: Ints, wanted: Floats) -> Bools:
+    return widths(points, simplices) > ROUNDING * least(wanted, simplices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +113,7 @@ class Forest:
     def _generations(self, simplices: _Simplices) -> Iterator[tuple[_Simplices, Ints]]:
         """Yield the simplices, their children and so on, each with the midpoint that cuts it, or −1."""
         midpoints = self._midpoints()
-        while len(simplices.nodes):
+        while True:
             nodes, kinds, roots = simplices
             middles = midpoints(_keys(nodes[:, 0], nodes[:, min(1, nodes.shape[1] - 1)]))
             yield simplices, middles
@@ -139,17 +144,24 @@ class Forest:
         cells = self._leaves.nodes
         return CleanMesh(self.points, cells, facets, named, original, [], [], coarse.spheres, coarse.periodic), roots
 
-    def refined(self, wanted: Floats, most: float = np.inf) -> tuple[Self, Floats]:
+    def refined(self, wanted: Floats, most: float = np.inf, walls: Ints = NONE) -> tuple[Self, Floats]:
         """Cut cells until none is wider than the `wanted` of any of its corners, and no node hangs.
 
-        Old nodes keep their numbers. A new one wants the mean of its edge's ends, and all that is returned too.
+        The same goes for the facets within the coarse boundary facets `walls`. Old nodes keep their numbers. A new
+        one wants the mean of its edge's ends, and all that is returned too.
         """
         forest, (cells, kinds, _) = self, self._leaves
         midpoints, glued = _Table(), _Table()
-        cut = widths(self.points, cells) > ROUNDING * least(wanted, cells)
-        while cut.any():
+        cut = _too_wide(self.points, cells, wanted)
+        while True:
             keys = _keys(cells[cut, 0], cells[cut, 1])
             fresh = np.unique(keys[midpoints(keys) < 0])
+            if not len(keys):
+                facets = forest._uncut(self._within(walls)).nodes
+                facets = facets[_too_wide(forest.points, facets, wanted)]
+                if not len(facets):
+                    return forest, wanted
+                fresh = np.unique(_keys(facets[:, 0], facets[:, 1]))
             if len(forest.points) + len(fresh) > most:
                 raise TooManyNodes
             ends = np.column_stack([fresh >> 32, fresh & 0xFFFFFFFF]).astype(np.int32)
@@ -160,12 +172,14 @@ class Forest:
             children, their_kinds = bisected(cells[cut], kinds[cut], midpoints(keys))
             cells, kinds = np.concatenate([cells[~cut], children]), np.concatenate([kinds[~cut], their_kinds])
             cut, young = np.zeros(len(cells), dtype=bool), slice(len(cells) - len(children), None)
-            cut[young] = widths(forest.points, children) > ROUNDING * least(wanted, children)
+            cut[young] = _too_wide(forest.points, children, wanted)
             suspect = forest._touching(ends, cells)
             suspect[young] = ~cut[young]
             labels = forest.labels[cells[suspect].T]
             cut[suspect] = np.any([glued(_glued_keys(a, b)) >= 0 for a, b in combinations(labels, 2)], axis=0)
-        return forest, wanted
+
+    def _within(self, rows: Ints) -> _Simplices:
+        return _Simplices(*(array[rows] for array in self._facets))
 
     def _touching(self, edges: Ints, cells: Ints) -> Bools:
         """Tell which cells have two ends of the edges, or of their images."""
@@ -200,14 +214,14 @@ class Forest:
                 halves[-1][:, corner] = middles[middles >= 0]
         return np.concatenate(halves)
 
-    def coarsened(self, wanted: Floats) -> tuple[Self, Ints]:
+    def coarsened(self, wanted: Floats, walls: Ints = NONE) -> tuple[Self, Ints]:
         """Undo every cut that neither `wanted` nor conformity needs. Also return the nodes that stay, in order."""
         lowest, first = self.lowest, len(self.coarse.points)
         needed = np.arange(len(lowest)) < first
         cuts = []
-        for simplices, middles in self._generations(self._cells):
+        for simplices, middles in chain(self._generations(self._cells), self._generations(self._within(walls))):
             cells, middles = simplices.nodes[middles >= 0], lowest[middles[middles >= 0]]
-            needed[middles[widths(self.points, cells) > ROUNDING * least(wanted, cells)]] = True
+            needed[middles[_too_wide(self.points, cells, wanted)]] = True
             cuts.append((middles, lowest[cells]))
         count = 0
         while count < (count := int(needed.sum())):

@@ -19,12 +19,14 @@ from femkllm.output.result import Result
 from femkllm.output.run import Run
 from femkllm.output.state import State
 from femkllm.output.times import Due, regular_times
+from femkllm.spaces import AdaptiveFEM
 
 SUMMARY, CASE, MESH = "summary.png", "resolved-case.toml", "resolved-mesh.msh"
 # The checkpoint comes first: once it is gone, nothing refers to the rest.
 RESULTS = (
     *(checkpoint.NAME, history_file.NAME, "bulk.pvd", "wall.pvd", SUMMARY, CASE, MESH),
     *(f"{frames.FOLDER}/{kind}_*vtu" for kind in frames.FIELDS),
+    f"{frames.FOLDER}/mesh_[0-9][0-9][0-9][0-9]*.npz",
 )
 HISTORY_SECONDS = 2.0
 
@@ -79,7 +81,7 @@ class Folder:
         with self._writing():
             written = len(self.plan.frames)
             for state in self._due.states(run):
-                self._write_frame(state)
+                self._write_frame(run, state)
             now = time.monotonic()
             overdue = now - self._saved_at >= self.plan.checkpoint_seconds
             if len(self.plan.frames) > written or self._world.largest(overdue):
@@ -96,7 +98,7 @@ class Folder:
         """Write the last frame, the last checkpoint and the summary."""
         with self._writing():
             if not run.reached(run.t, by=self.plan.frames[-1][0]):
-                self._write_frame(result)
+                self._write_frame(run, result)
             self._save(run)
             self._world.on_root(lambda: self._draw(result))
 
@@ -130,7 +132,7 @@ class Folder:
         # Everything else can be written again from the checkpoint, so that comes first.
         self._write_checkpoint(run)
         if not self.plan.frames:
-            self._write_frame(run.state_at(run.t))
+            self._write_frame(run, run.state_at(run.t))
 
         def open_files() -> None:
             self._history = HistoryFile(self.path, run.history)
@@ -146,8 +148,9 @@ class Folder:
         if case["mesh"].get("file") == MESH and not (self.path / MESH).exists():
             from femkllm.mesh.formats.gmsh_writer import write_gmsh
 
+            space = run.system.layout.space
             with atomically(self.path / MESH) as partial:
-                write_gmsh(partial, run.system.layout.space.mesh._data)
+                write_gmsh(partial, (space._coarse if isinstance(space, AdaptiveFEM) else space.mesh)._data)
         with atomically(self.path / CASE) as partial:
             partial.write_text(tomli_w.dumps(case), encoding="utf-8")
 
@@ -164,7 +167,9 @@ class Folder:
                 "more. Let that one go on; start only one run for each folder."
             )
 
-    def _write_frame(self, state: State) -> None:
+    def _write_frame(self, run: Run, state: State) -> None:
+        if self._writer.layout is not run.system.layout:
+            self._writer = FrameWriter(self.path, run.system)
         self._world.on_root(self._confirm)
         self.plan.frames.append(self._writer.write(len(self.plan.frames), state))
 

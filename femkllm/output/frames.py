@@ -1,6 +1,7 @@
 """Frames for ParaView: VTU files (one for each process, under a PVTU file), listed in PVD files."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, overload
@@ -14,7 +15,7 @@ from femkllm._support.types import Floats, Ints
 from femkllm.diagnostics.setting import Setting
 from femkllm.mesh import topology
 from femkllm.output.state import State
-from femkllm.spaces import Space
+from femkllm.spaces import AdaptiveFEM, Space
 from femkllm.system import System
 
 FOLDER = "frames"
@@ -27,11 +28,16 @@ def frame_path(kind: str, frame: Frame) -> str:
     return f"{FOLDER}/{kind}{frame[1]}"
 
 
+def mesh_path(frame: Frame) -> str:
+    """Return the file that tells how an adaptive mesh was refined at that time, which its VTU files do not."""
+    return f"{FOLDER}/mesh{Path(frame[1]).stem}.npz"
+
+
 class FrameWriter:
     """Writes the part of the mesh that this process owns."""
 
     def __init__(self, folder: Path, system: System) -> None:
-        self._folder, self._world = folder, system.world
+        self._folder, self._world, self.layout = folder, system.world, system.layout
         layout, mesh = system.layout, system.layout.space.mesh
         self._meshes = {"bulk": (mesh.points, topology.oriented(mesh.points, mesh.cells[system.share.cells]))}
         if layout.walls:
@@ -43,6 +49,10 @@ class FrameWriter:
     def write(self, number: int, state: State) -> Frame:
         world = self._world
         frame = state.t, f"_{number:04d}.{'vtu' if world.size == 1 else 'pvtu'}"
+        if isinstance(state.space, AdaptiveFEM):
+            walls: dict[str, Any] = {"wall_nodes": self.layout.wall_nodes, "wall_facets": self.layout.wall_facets}
+            with atomically(self._folder / mesh_path(frame)) as partial_path:
+                np.savez(partial_path, **state.space._nodes(), **walls)
         for kind, (points, cells) in self._meshes.items():
             path = self._folder / frame_path(kind, frame)
             nodes, local = topology.renumber(cells)
@@ -134,7 +144,22 @@ class StoredFrames(Sequence[State]):
         for kind in FIELDS if len(self._wall_nodes) else ["bulk"]:
             data = read_frame(self._folder / frame_path(kind, frame)).point_data
             fields |= {name: np.array(data[name]) for name in FIELDS[kind]}
-        return State(t=frame[0], wall_nodes=self._wall_nodes, **fields, space=self._space, _setting=self._setting)
+        space, wall_nodes, setting = self._mesh_of(frame)
+        return State(t=frame[0], wall_nodes=wall_nodes, **fields, space=space, _setting=setting)
+
+    def _mesh_of(self, frame: Frame) -> tuple[Space, Ints, Setting]:
+        if not isinstance(self._space, AdaptiveFEM):
+            return self._space, self._wall_nodes, self._setting
+        path = self._folder / mesh_path(frame)
+        try:
+            with path.open("rb") as file, np.load(file) as arrays:
+                space = self._space._with_nodes(arrays, self._space.spacing)
+                return space, arrays["wall_nodes"], replace(self._setting, wall_facets=arrays["wall_facets"])
+        except Exception as error:  # Damage can surface as almost any error of zipfile or NumPy.
+            raise InputError(
+                f"The frame's mesh {path} cannot be read ({error!r:.120}). It may be missing or damaged. The frame's "
+                "VTU files still open in ParaView, or with Mesh.read."
+            ) from error
 
     def __repr__(self) -> str:
         return f"<{len(self)} frames in {self._folder}>"

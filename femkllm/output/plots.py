@@ -17,6 +17,7 @@ from femkllm._support.types import Floats
 from femkllm.diagnostics.setting import FIELDS, WALL_FIELDS, Fields, required_walls, space_of
 from femkllm.mesh import Mesh
 from femkllm.output import views
+from femkllm.spaces import AdaptiveFEM
 
 USUAL_PANELS, MOST_PANELS = 12, 100
 IN_A_ROW = 4
@@ -137,6 +138,11 @@ def summary(state: Fields, history: dict[str, Floats]) -> Picture:
         extremes.plot(t, history[f"{name}_min"], style)
     if len(t) > 1:
         steps.semilogy(t[1:], history["dt"][1:], "k", drawstyle="steps-pre")
+    if isinstance(state.space, AdaptiveFEM) and "nodes" in history:
+        nodes = steps.twinx()
+        nodes.plot(t, history["nodes"], "C2", drawstyle="steps-pre")
+        nodes.set_ylim(0, 1.1 * history["nodes"].max())
+        nodes.set_ylabel("nodes", color="C2")
     # Without this, the axis would blow rounding errors up to its full height.
     least = 1e-6 * mesh.volume * (np.abs(state.phi).max() or 1)
     mass.set_ylim(min(mass.get_ylim()[0], -least), max(mass.get_ylim()[1], least))

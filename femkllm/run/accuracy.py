@@ -22,11 +22,12 @@ from femkllm.mesh import topology
 from femkllm.output.result import Result
 from femkllm.output.state import State
 from femkllm.physics.model import Model
+from femkllm.run.adaptive import driver_type
 from femkllm.run.image import Image
 from femkllm.run.initial import sampled
 from femkllm.run.simulation import Simulation
 from femkllm.schemes import DEFAULT_SCHEME, Scheme
-from femkllm.spaces import FDM, FEM, Space
+from femkllm.spaces import FDM, FEM, AdaptiveFEM, Space
 
 SECOND_ORDER = 0.25  # what halving the cells leaves of the error
 SLOWEST = 0.75  # what a refinement may leave of it, for the runs to count as converging
@@ -34,6 +35,7 @@ SATURATED = 0.5  # of the gap between the phases: where φ differs by more, two 
 SUSPECT = 0.1  # of that gap: where φ differs by more, the order of convergence must be measured
 AFFORDABLE = 300_000  # nodes of a second refinement that nobody asked for
 NEGLIGIBLE = 1e-7  # of that gap: differences below it may be the solvers' own
+JITTER = 0.5  # of the change by halving an adaptive mesh
 LEAST_TOL = 1e-10
 
 logger = logging.getLogger("femkllm")
@@ -137,17 +139,17 @@ def estimate_error(
     doubts: list[str] = []
 
     def run(space: Space, initial: Any, scheme: Scheme, save_at: Sequence[float] = ()) -> tuple[State, Result, str]:
-        if progress:
-            logger.info("Solving on %s nodes with %r.", f"{len(space.points):,}", scheme)
         simulation = Simulation(model, space, initial, scheme=scheme, solver=solver, measure=measure, t_start=t_start)
         start = simulation.state
+        if progress:
+            logger.info("Solving on %s nodes with %r.", f"{len(start.phi):,}", scheme)
         return start, simulation.run(t_end, save_at=save_at, progress=progress), simulation._driver.resolution.finding
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The mesh is too coarse", FemkllmWarning)
         start, result, finding = run(space, initial, schemes[0], save_at)
         warnings.simplefilter("ignore", FemkllmWarning)  # The others would only repeat those of the first run.
-        in_time = [result, *(run(space, start, finer)[1] for finer in schemes[1:])]
+        in_time = [result, *(run(start.space, start, finer)[1] for finer in schemes[1:])]
         spaces = [space]
         for _ in range(refinements):
             spaces.append(_finer(spaces[-1]))
@@ -161,7 +163,7 @@ def estimate_error(
             if getattr(schemes[0], "tol", None) is None:
                 break
         if automatic and not finding and SUSPECT < (change := probe.largest_share(*in_space)) <= SATURATED:
-            if len(spaces[-1].points) * 2**space.mesh.dim <= AFFORDABLE:
+            if len(in_space[-1].phi) * 2**space.mesh.dim <= AFFORDABLE:
                 in_space.append(run(_finer(spaces[-1]), initial if source else start, schemes[k])[1])
             else:
                 doubts.append(
@@ -170,8 +172,10 @@ def estimate_error(
                 )
 
     doubts += [finding] if finding else []
+    # With other steps an adaptive mesh changes at other times, which moves φ by a part of the mesh's error.
+    jitter = JITTER * probe.distance(*in_space[:2]) if isinstance(space, AdaptiveFEM) else 0.0
     ladders = (
-        probe.ladder(in_time, "shorter steps", "Use a smaller tol or dt.", doubts),
+        probe.ladder(in_time, "shorter steps", "Use a smaller tol or dt.", doubts, jitter),
         probe.ladder(in_space, "finer meshes", "Refine the mesh, or end the run earlier.", doubts),
     )
     if doubts:
@@ -179,7 +183,7 @@ def estimate_error(
     history = {
         name: Errors(*(float(each.error(lambda run, name=name: run.history[name][-1])) for each in ladders))  # type: ignore[misc]
         for name in result.history
-        if name not in ("t", "dt")
+        if name not in ("t", "dt", *driver_type(space).own_columns)
     }
     time_error, space_error = (probe.rms(each.error(probe.phi)) for each in ladders)
     return ErrorEstimate(time_error, space_error, history, tuple(doubts), result, ladders)
@@ -215,10 +219,13 @@ class _Probe:
         """Return the largest difference, over the gap between the phases."""
         return float(np.abs(self.phi(first) - self.phi(second)).max() / (self._gap or math.inf))
 
-    def ladder(self, runs: Sequence[Result], change: str, way_out: str, doubts: list[str]) -> _Ladder:
+    def ladder(
+        self, runs: Sequence[Result], change: str, way_out: str, doubts: list[str], jitter: float = 0.0
+    ) -> _Ladder:
         """Return the runs with their rate of convergence, and note it if they have none."""
         gaps = [self.distance(*pair) for pair in pairwise(runs)]
-        ratio = SECOND_ORDER if len(gaps) == 1 or gaps[-1] <= self.noise else gaps[-1] / max(gaps[-2], self.noise)
+        settled = len(gaps) == 1 or gaps[-1] <= max(self.noise, jitter)
+        ratio = SECOND_ORDER if settled else gaps[-1] / max(gaps[-2], self.noise)
         apart = np.abs(self.phi(runs[0]) - self.phi(runs[-1]))
         if apart.max() > SATURATED * self._gap + self.noise:
             place = checks.position(self._space.points[apart.argmax()])
@@ -254,6 +261,8 @@ def _shorter_steps(scheme: Any) -> list[Scheme]:
 def _finer(space: Space) -> Space:
     if isinstance(space, FDM):
         return FDM(space.size, [2 * count for count in space.cells], periodic=space.periodic)
+    if isinstance(space, AdaptiveFEM):
+        return space._halved()
     assert isinstance(space, FEM)
     return FEM(space.mesh.refined(), mass=space.mass, periodic=space.periodic)
 
@@ -264,6 +273,8 @@ def _refinable(initial: Any, start: State, finer: Space) -> bool:
         return True
     if not callable(initial):
         return False
+    if isinstance(finer, AdaptiveFEM):  # It has only its coarse nodes so far.
+        finer = FEM(start.space.mesh.refined(), periodic=finer.periodic)
     try:
         with np.errstate(all="ignore"):
             coarse, fine = sampled(initial, start.space), sampled(initial, finer)

@@ -19,6 +19,7 @@ from femkllm.physics.model import Model
 from femkllm.run.initial import initial_level
 from femkllm.run.resolution import STEPS, Resolution
 from femkllm.schemes import Scheme
+from femkllm.schemes.base import Stepper
 from femkllm.spaces import Space
 from femkllm.system import Level, System
 
@@ -28,18 +29,24 @@ class Driver:
 
     level: Level
     _previous: Level
+    own_columns: tuple[str, ...] = ()  # of the history, beside those of every run
 
     def __init__(self, model: Model, space: Space, scheme: Scheme, solver: str, measure: Any = None) -> None:
         checks.instance("model", model, Model, "Model(epsilon=0.02)")
         checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
         checks.instance("scheme", scheme, Scheme, "ImplicitBDF(tol=1e-5) or StabilizedEuler(dt=1e-5)")
         self.scheme, self.measures = scheme, check_measures(measure)
-        self.system = System(model, space, checks.choice("solver", solver, SOLVERS))
-        self.history = History(self.system, self.measures)
-        self.setting = Setting.of(model, self.system.layout.wall_facets)
-        self.resolution = Resolution(self.system)
+        system = System(model, space, checks.choice("solver", solver, SOLVERS))
+        self.history = History(system, self.measures, self.own_columns)
         self.stopping = False
-        self._stepper = scheme._start(self.system)
+        self._attach(system, scheme._start(system))
+
+    def _attach(self, system: System, stepper: Stepper) -> None:
+        """Set all that belongs to one mesh."""
+        finding = self.resolution.finding if hasattr(self, "resolution") else ""
+        self.system, self._stepper = system, stepper
+        self.setting = Setting.of(system.model, system.layout.wall_facets)
+        self.resolution: Resolution = Resolution(system, finding)
         self._last_gathered: tuple[Level, Floats, Floats] | None = None
 
     def start(self, initial: Any, t: float = 0.0) -> None:
@@ -48,8 +55,11 @@ class Driver:
         self._record()
         self.gather()
 
+    def _own_values(self) -> tuple[float, ...]:
+        return ()
+
     def _record(self) -> None:
-        self.history.record(self.level)
+        self.history.record(self.level, self._own_values())
         if self.measures:
             state = self.state_at(self.t)
             self.history.complete(self.system.world.on_root(lambda: measured(self.measures, state)))
@@ -148,13 +158,16 @@ class Driver:
         # The same solver as before repeats the run exactly, if it can run here at all.
         same = numbers["solver"] in SOLVERS and current_world().size == 1
         driver = cls(model, space, scheme, numbers["solver"] if same else "auto", measure)
-        system = driver.system
+        driver._restore(numbers, arrays)
+        return driver
+
+    def _restore(self, numbers: dict[str, Any], arrays: dict[str, Floats]) -> None:
+        system = self.system
         phi, change, solution = (system.share.scatter(arrays[name]) for name in ("phi", "change", "solution"))
-        driver.level = driver._previous = Level(
+        self.level = self._previous = Level(
             numbers["t"], numbers["dt"], phi, change, solution, numbers["dissipation"], *system.energy.evaluate(phi)
         )
-        driver.gather()
-        driver._stepper.restore(numbers["stepper"], arrays)
-        driver.history.restore(arrays["history"])
+        self.gather()
+        self._stepper.restore(numbers["stepper"], arrays)
+        self.history.restore(arrays["history"])
         system.solves.counts = {name: numbers["stats"][name] for name in system.solves.counts}
-        return driver

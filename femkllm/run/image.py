@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,11 @@ class Image:
         return f"<Image of {size} pixels, from {self.values[0]:g} to {self.values[1]:g}>"
 
     def _on(self, space: Space) -> Floats:
+        cells = space.mesh.cells[:: -(-len(space.mesh.cells) // 10_000)]
+        return self._function(space, np.median(np.ptp(space.points[cells], axis=1), axis=0))(space.points.T)
+
+    def _function(self, space: Space, cell: float | Floats) -> Callable[[Floats], Floats]:
+        """Return φ as a function of x, for nodes that are `cell` apart."""
         from scipy import ndimage
 
         shades, dim = self._shades, space.mesh.dim
@@ -47,16 +53,18 @@ class Image:
         shades = (np.flip(shades, -2) if dim > 1 else shades).T  # indexed by x, y, z
         low, extents, counts = space.points.min(axis=0), np.ptp(space.points, axis=0), np.array(shades.shape)
         # A node gets the mean of the pixels around it: a single one would lose or invent what is finer than a cell.
-        cells = space.mesh.cells[:: -(-len(space.mesh.cells) // 10_000)]
-        widths = np.median(np.ptp(space.points[cells], axis=1), axis=0) / extents * counts
-        for axis, width in enumerate(widths):
+        for axis, width in enumerate(cell / extents * counts):
             if width > 1:
                 offsets = np.arange(-np.ceil(width / 2), np.ceil(width / 2) + 1)
                 box = (width / 2 + 0.5 - np.abs(offsets)).clip(0, 1)
                 shades = ndimage.correlate1d(shades, box / box.sum(), axis, mode="reflect")
-        places = ((space.points - low) / extents * counts - 0.5).T
-        found = ndimage.map_coordinates(shades, places, order=1, mode="nearest").clip(0, 1)
-        return (1 - found) * self.values[0] + found * self.values[1]
+
+        def phi(x: Floats) -> Floats:
+            places = ((x.T - low) / extents * counts - 0.5).T
+            found = ndimage.map_coordinates(shades, places, order=1, mode="nearest").clip(0, 1)
+            return (1 - found) * self.values[0] + found * self.values[1]
+
+        return phi
 
 
 def _shades(pixels: Any) -> Floats:

@@ -45,7 +45,7 @@ def sampled(initial: Any, space: Space, name: str = "The initial φ") -> Floats:
     elif isinstance(initial, Image):
         values = initial._on(space)
     elif callable(initial):
-        values = _called(initial, space.points)
+        values = called(initial, space.points)
     elif isinstance(initial, str):
         raise InputError(f"{name} cannot be the text {initial!r:.80}. For a file, give Image(path) or load(folder).")
     else:
@@ -53,7 +53,7 @@ def sampled(initial: Any, space: Space, name: str = "The initial φ") -> Floats:
     return checks.field(name, values, space.points)
 
 
-def _called(initial: Any, points: Floats) -> Any:
+def called(initial: Any, points: Floats) -> Any:
     try:
         return initial(points.T.copy())
     except (IndexError, TypeError, ValueError) as error:

@@ -11,6 +11,7 @@ from femkllm._support.types import Floats, Ints
 from femkllm.diagnostics.level_sets import crossed
 from femkllm.mesh import topology
 from femkllm.physics.scales import length_scales
+from femkllm.spaces import AdaptiveFEM
 from femkllm.spaces.simplices import shape_gradients, sizes
 from femkllm.system import System
 
@@ -36,8 +37,8 @@ class _Part(NamedTuple):
 class Resolution:
     """Warns once. `finding` then holds the message."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self.finding = system, ""
+    def __init__(self, system: System, finding: str = "") -> None:
+        self._system, self.finding = system, finding
         mesh, model = system.layout.space.mesh, system.model
         regions = [mesh.cells, *(mesh.boundary_facets[wall.facet_rows] for wall in system.layout.walls)]
         self._parts: list[_Part] = []
@@ -68,13 +69,21 @@ class Resolution:
                 f"{checks.position(place)} its cells are {extent:.3g} wide across it, which is "
                 f"{extent / part.length:.2f} times its length scale, and it needs {ADVISED * part.length:.3g} or "
                 f"less. {'Interfaces' if bulk else 'Contact lines'} move too slowly on such cells, or stick to the "
-                f"nodes. Refine the mesh there (mesh.refined(), or refine under [mesh]), or widen the interface with "
+                f"nodes. {self._way_out()}, or widen the interface with "
                 f"a larger {'epsilon or kappa' if bulk else 'delta or kappa of the wall'}."
             )
         elif first and not self._parts[0].on_wall:
             self.finding = self._unresolved_mixture(values)
         if self.finding:
             warn(self.finding)
+
+    def _way_out(self) -> str:
+        if isinstance(self._system.layout.space, AdaptiveFEM):
+            return "Give a smaller h or none (in a case: adapt_h under [mesh])"
+        return (
+            "Let the mesh adapt (AdaptiveFEM(mesh), or adapt = true under [mesh]), refine it (mesh.refined(), or "
+            "refine under [mesh])"
+        )
 
     def _unresolved_mixture(self, values: Floats) -> str:
         part, points = self._parts[0], self._system.layout.space.points
@@ -90,8 +99,8 @@ class Resolution:
         return (
             f"The mesh is too coarse for the interfaces that the mixture will form: near "
             f"{checks.position(points[cells[shortest.argmax()]].mean(axis=0))} its cells are {shortest.max():.3g} "
-            f"wide, and it needs {part.length:.3g} or less. Interfaces will stick to the nodes. Refine the mesh "
-            "(mesh.refined(), or refine under [mesh]), or widen the interface with a larger epsilon or kappa."
+            f"wide, and it needs {part.length:.3g} or less. Interfaces will stick to the nodes. "
+            f"{self._way_out()}, or widen the interface with a larger epsilon or kappa."
         )
 
 

@@ -19,6 +19,7 @@ from femkllm.output.result import Result
 from femkllm.output.state import State
 from femkllm.output.times import Due, listed_times
 from femkllm.physics.model import Model
+from femkllm.run.adaptive import driver_type
 from femkllm.run.driver import Driver
 from femkllm.run.stored import restore
 from femkllm.schemes import DEFAULT_SCHEME, Scheme
@@ -46,7 +47,8 @@ class Simulation:
         t_start: float = 0.0,
     ) -> None:
         start = checks.non_negative("t_start", t_start)
-        self._driver = Driver(model, space, DEFAULT_SCHEME() if scheme is None else scheme, solver, measure)
+        scheme = DEFAULT_SCHEME() if scheme is None else scheme
+        self._driver = driver_type(space)(model, space, scheme, solver, measure)
         self._driver.start(initial, start)
 
     @property

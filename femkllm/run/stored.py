@@ -17,6 +17,7 @@ from femkllm.output.folder import Folder, Plan
 from femkllm.output.frames import StoredFrames
 from femkllm.output.result import Result
 from femkllm.physics.model import Model
+from femkllm.run.adaptive import driver_type
 from femkllm.run.driver import Driver
 
 
@@ -30,9 +31,10 @@ def restore(path: Path, model: Model | None, measure: Any = None) -> tuple[Drive
             "from load(folder)."
         )
     with _distrusting(path):
-        driver = Driver.restored(
+        space = rebuild_space(header["space"], saved.arrays)
+        driver = driver_type(space).restored(
             model or rebuild(header["model"], "model"),
-            rebuild_space(header["space"], saved.arrays),
+            space,
             rebuild(header["scheme"], "scheme"),
             header["simulation"],
             saved.arrays,

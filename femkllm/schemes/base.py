@@ -2,7 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from copy import copy
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError, SolverError
@@ -10,6 +13,7 @@ from femkllm._support.parameters import Parameters
 from femkllm._support.types import Floats
 from femkllm.linalg.saddle import Work
 from femkllm.system import Level, System
+from femkllm.system.transfer import Transfer
 
 MOST_STEPS = 10**8  # whose history alone takes 10 GB
 
@@ -57,6 +61,22 @@ class Stepper(ABC):
     def restore(self, memory: dict[str, Any], arrays: dict[str, Floats]) -> None:
         for name in (*self.remembered, "rejected"):
             setattr(self, name, memory[name])
+
+    def release(self) -> None:
+        """Free the factors, to make room for those of another mesh. They are made again if they are needed."""
+        self.system.solves.cache.clear()
+
+    def copied(self) -> Self:
+        """Return a copy of where the stepper stands, to go back to after a step."""
+        return copy(self)
+
+    def take_over(self, old: Self, level: Level, transfer: Transfer) -> Level:
+        """Go on where a stepper on another mesh stands, and return its `level` on this mesh."""
+        for name in (*self.remembered, "rejected"):
+            setattr(self, name, copy(getattr(old, name)))
+        phi, change = transfer.phi(level.phi), transfer.change(level.change)
+        solution = np.concatenate([transfer.values(level.solution[: len(level.phi)]), transfer.potentials(level.w)])
+        return Level(level.t, level.dt, phi, change, solution, level.dissipation, *self.system.energy.evaluate(phi))
 
     def level_after(
         self, old: Level, t: float, dt: float, change: Floats, solution: Floats, dissipation: float

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from femkllm._support.types import Floats
 from femkllm.linalg.saddle import Work
 from femkllm.schemes.base import Scheme, Stepper, check_tolerance, refuse_too_many_steps
 from femkllm.schemes.past import Past, bdf_sums
+from femkllm.schemes.settling import settled
 from femkllm.system import Level, System
 from femkllm.system.energy import MAX, MINUS_MIN
 from femkllm.system.growth import fastest_growth
 from femkllm.system.newton import Linearization, Newton, Step
+from femkllm.system.transfer import Transfer
 
 HIGHEST_ORDER = 5
 LOCAL_ERROR = 4.0  # a step's largest error, in tolerances
@@ -119,6 +121,31 @@ class _ImplicitStepper(Stepper):
         self.mode = scatter(arrays["mode"]) if "mode" in arrays else None
         if memory["factored_tau"] is not None:
             self.factored = scatter(arrays["factored_phi"]), memory["factored_tau"]
+
+    def release(self) -> None:
+        self.jacobian = None
+
+    def copied(self) -> Self:
+        copy = super().copied()
+        copy.release()
+        return copy
+
+    def take_over(self, old: Self, level: Level, transfer: Transfer) -> Level:
+        level = super().take_over(old, level, transfer)
+        if not old.past.steps:
+            return level
+        rows = [
+            [transfer.change(row[old._phi]), transfer.potentials(row[old._w])]
+            + ([transfer.values(row[old._y])] if self.newton.bounds.active else [])
+            for row in old.past.rows
+        ]
+        self.past = Past(old.past.steps, np.array([np.concatenate(row) for row in rows]))
+        tau = 1 / bdf_sums([min(self.dt, self.max_step), *self.past.steps[: self.order - 1]])[-1]
+        self.factored, self.waste = (level.phi, min(tau, self.longest)), 0.0
+        self.jacobian = Linearization(self.system, *self.factored)
+        allowed = NEWTON_SHARE * self._allowed()
+        self.past, level = settled(self.system, self.newton, self.jacobian, self.past, level, self.order, allowed)
+        return level
 
     def advance(self, level: Level, t_end: float) -> Level:
         self.lowest, self.highest = self._range(level)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,6 +23,14 @@ class Past:
         """Return the weights of the first `order` rows in the change from now to the time `ahead`."""
         spans = np.cumsum([0.0, *self.steps[:order]])
         return np.cumprod((ahead + spans[:-1]) / spans[1:])
+
+    def slope_weights(self, ahead: float, order: int) -> Floats:
+        """Return the derivatives of those weights by the time."""
+        spans, weight, slopes = np.cumsum([0.0, *self.steps[:order]]), 1.0, [0.0]
+        for near, far in pairwise(spans):
+            slopes.append((slopes[-1] * (ahead + near) + weight) / far)
+            weight *= (ahead + near) / far
+        return np.array(slopes[1:])
 
     def combined(self, weights: Floats, columns: slice = slice(None)) -> Floats:
         return np.einsum("a,ai->i", weights, self.rows[: len(weights), columns])

@@ -107,6 +107,16 @@ def test_a_grid_refines_to_the_nodes_of_a_finer_grid(dim):
         forest.refined(np.full(len(forest.points), 1e-6), most=2000)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_facets_of_a_wall_are_no_wider_than_wanted_either(dim):
+    coarse = shaken_box(dim, 1, 0)
+    walls = np.flatnonzero(topology.contained(coarse.boundary_facets, coarse.boundaries["top"]))
+    forest, wanted = Forest.planted(coarse._data).refined(np.full(len(coarse.points), 0.2), walls=walls)
+    mesh = forest.coarsened(wanted, walls)[0].mesh()[0]
+    assert_conforming(mesh)
+    assert widths(mesh.points, mesh.boundaries["top"]).max() <= 0.2 < widths(mesh.points, mesh.boundaries["left"]).max()
+
+
 @pytest.mark.parametrize(("shape", "radii"), [("annulus", (0.5, 1)), ("ball", (1,))])
 def test_new_nodes_lie_on_a_round_boundary(gmsh_installed, shape, radii):
     coarse = getattr(fk.Mesh, shape)(h=0.5)

@@ -1,0 +1,226 @@
+"""The driver of a run whose mesh follows its interfaces."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femkllm._support.errors import FemkllmWarning, InputError, SolverError
+from femkllm._support.machine import available_memory
+from femkllm._support.types import Floats
+from femkllm._support.world import current_world
+from femkllm.mesh.forest import TooManyNodes
+from femkllm.physics.model import Model
+from femkllm.run.driver import Driver
+from femkllm.run.first_mesh import first_mesh
+from femkllm.run.sizing import Gauge, Scale, coarse_walls, scales_of, wanted_widths
+from femkllm.schemes import Scheme
+from femkllm.schemes.base import Stepper
+from femkllm.spaces import AdaptiveFEM, Space
+from femkllm.system import Level, System
+from femkllm.system.energy import MAX, MINUS_MIN
+from femkllm.system.transfer import Transfer
+
+TRAVEL = 0.1  # of the range of φ: how much it may change between two looks at the mesh
+LEAP = 0.2  # of that range: a step that changes φ by more gets a look at once,
+OUTRUN = 1.5  # and is done again if it ends with a cell that is too wide by this factor.
+SURPLUS = 1.25  # A mesh is coarsened once the cells that φ needs have become fewer by this factor.
+BYTES_A_NODE = (2000, 4000, 8000)  # that a run takes at its peak, in 1D, 2D and 3D
+_REMEMBERED = ("solver", "remeshings", "travel", "demand", "low", "high")
+
+logger = logging.getLogger("femkllm")
+
+
+def driver_type(space: Space) -> type[Driver]:
+    return AdaptiveDriver if isinstance(space, AdaptiveFEM) else Driver
+
+
+class _Needs(NamedTuple):
+    widths: list[Floats]  # for each scale
+    gradients: list[Floats]
+    excess: float  # Up to 1, the mesh serves.
+    demand: float  # for cells
+
+
+class _Stage:
+    """The run on one mesh."""
+
+    def __init__(self, system: System, stepper: Stepper, scales: list[Scale]) -> None:
+        assert isinstance(system.layout.space, AdaptiveFEM)
+        self.system, self.stepper, self.space, self._scales = system, stepper, system.layout.space, scales
+        self._gauges: list[Gauge] = []
+
+    def _fields(self, v: Floats) -> Floats:
+        """Return a vector like φ as one field for each scale, with a value for every dof."""
+        fields = np.zeros((len(self._scales), len(self.space.node_of_dof)))
+        for field, scale in zip(fields, self._scales, strict=True):
+            part = self.system.parts[scale.part]
+            field[part.region.dofs] = v[part.where]
+        return fields
+
+    def needs(self, level: Level, span: float) -> _Needs:
+        gauges = self._gauges = self._gauges or [Gauge(self.space, scale) for scale in self._scales]
+        widths, gradients = [], []
+        for gauge, field in zip(gauges, self._fields(level.phi), strict=True):
+            needs, gradient = gauge.needs(field, gauge.scale.contrast(span))
+            widths.append(gauge.with_sources(needs, level.t))
+            gradients.append(gradient)
+        demand = len(self.space._coarse.cells) + sum(map(Gauge.demand, gauges, widths))
+        return _Needs(widths, gradients, max(map(Gauge.excess, gauges, widths)), demand)
+
+    def wanted(self, level: Level, needs: _Needs) -> Floats:
+        reaches = map(Gauge.reach, self._gauges, self._fields(level.phi), self._fields(level.change), needs.gradients)
+        return wanted_widths(self.space, self._scales, needs.widths, list(reaches))
+
+    def release(self) -> None:
+        """Free what can be made again, to make room for the next mesh."""
+        self.stepper.release()
+        self._gauges = []
+
+
+class AdaptiveDriver(Driver):
+    """The mesh changes at the start of a step, so that the last step always lies on the current mesh."""
+
+    own_columns = ("nodes", "remesh_energy")
+
+    def __init__(self, model: Model, space: Space, scheme: Scheme, solver: str, measure: Any = None) -> None:
+        if (size := current_world().size) > 1:
+            raise InputError(
+                f"An adaptive mesh runs on one process, but mpiexec started {size}. Start without mpiexec, or use "
+                "FEM on a fixed mesh (in a case: adapt = false)."
+            )
+        super().__init__(model, space, scheme, solver, measure)
+        assert isinstance(space, AdaptiveFEM)
+        self._scales = scales_of(self.system, space)
+        self._walls = coarse_walls(space, self._scales)
+        self._stage = _Stage(self.system, self._stepper, self._scales)
+        self._solver = solver  # as it was asked for, since "auto" chooses anew for each mesh
+        self._remeshings, self._remesh_energy = 0, 0.0
+        self._travel = 0.0  # of φ since the last look
+        self._demand = 0.0  # for cells: the largest on this mesh
+        self._low, self._high = np.inf, -np.inf  # of φ so far
+
+    @property
+    def stats(self) -> dict[str, int]:
+        return {**super().stats, "remeshings": self._remeshings}
+
+    def _own_values(self) -> tuple[float, ...]:
+        return len(self._stage.space.points), self._remesh_energy
+
+    def start(self, initial: Any, t: float = 0.0) -> None:
+        most = self._most_nodes(self._stage.space)
+        try:
+            space, initial = first_mesh(self._stage.space, self._scales, initial, t, most)
+        except TooManyNodes:
+            raise InputError(self._too_many("The initial φ needs", most)) from None
+        self._enter(self._built(space))
+        super().start(initial, t)
+        self._low, self._high = self._range(self.level)
+        self._demand = self._stage.needs(self.level, self._high - self._low).demand
+
+    def advance(self, t_end: float = np.inf) -> None:
+        """Take a step, on a new mesh if it needs one. If that fails, the run stays on the old one."""
+        stage, level, travel, demand = self._stage, self.level, self._travel, self._demand
+        with np.errstate(all="ignore"), _solver_unannounced() if level.dt else nullcontext():
+            if travel > TRAVEL * (self._high - self._low):
+                needs = stage.needs(level, self._high - self._low)
+                travel, demand = 0.0, max(demand, needs.demand)
+                if needs.excess > 1 or SURPLUS * needs.demand < demand:
+                    demand = needs.demand
+                    stage, level = self._remeshed(stage, level, stage.wanted(level, needs))
+            stage, level, new = self._step(stage, level, t_end)
+        self._remesh_energy = level.energy - self.level.energy
+        if stage is not self._stage:
+            vars(self._stage.space).pop("bulk", None)  # Snapshots keep their space alive, but need no matrices.
+            self._enter(stage)
+            self._remeshings += 1
+        self._travel, self._demand = travel + float(np.abs(new.change).max()), demand
+        self._low, self._high = self._range(new)
+        self._previous, self.level = level, new
+        self._record()
+
+    def _step(self, stage: _Stage, level: Level, t_end: float) -> tuple[_Stage, Level, Level]:
+        """Return the stage and the levels before and after a step. One that outran its mesh is done again."""
+        while True:
+            before = stage.stepper.copied()
+            new = stage.stepper.advance(level, t_end)
+            low, high = self._range(new)
+            if np.abs(new.change).max() <= LEAP * (high - low):
+                return stage, level, new
+            if not (needs := stage.needs(new, high - low)).excess > OUTRUN:
+                return stage, level, new
+            before.rejected += 1
+            stage.stepper = before
+            self._stepper = self._stage.stepper  # If what follows fails, the run must stand where it stood.
+            # A cell is too wide, so this adds nodes, and the loop ends at h.
+            stage, level = self._remeshed(stage, level, stage.wanted(new, needs), coarsen=False)
+
+    def _range(self, level: Level) -> tuple[float, float]:
+        below, above = level.measures[:, [MINUS_MIN, MAX]].max(axis=0).tolist()
+        return min(self._low, -below), max(self._high, above)
+
+    def _remeshed(self, stage: _Stage, level: Level, wanted: Floats, *, coarsen: bool = True) -> tuple[_Stage, Level]:
+        """Return the stage on the mesh of the `wanted` widths, with the stepper and the level carried over."""
+        space = stage.space
+        most = self._most_nodes(space)
+        try:
+            forest, wanted = space._forest.refined(wanted, most, self._walls)
+        except TooManyNodes:
+            raise SolverError(
+                self._too_many(f"At t = {self.t:g} the mesh needs", most)
+                + " A run with an output folder has a checkpoint of this time, to resume with more memory."
+            ) from None
+        forest, kept = forest.coarsened(wanted, self._walls) if coarsen else (forest, np.arange(len(wanted)))
+        if np.array_equal(kept, np.arange(len(space.points))):
+            return stage, level
+        stage.release()
+        new = self._built(space._on(forest, space.spacing))
+        new.system.solves.counts = dict(stage.system.solves.counts)
+        transfer = Transfer(stage.system, new.system, kept[kept < len(space.points)])
+        return new, new.stepper.take_over(stage.stepper, level, transfer)
+
+    def _built(self, space: AdaptiveFEM) -> _Stage:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FemkllmWarning)  # They were given for the coarse mesh.
+            system = System(self.system.model, space, self._solver)
+            return _Stage(system, self.scheme._start(system), self._scales)
+
+    def _enter(self, stage: _Stage) -> None:
+        self._stage = stage
+        self._attach(stage.system, stage.stepper)
+
+    def _most_nodes(self, space: AdaptiveFEM) -> int:
+        return len(space.points) + available_memory() // BYTES_A_NODE[space.mesh.dim - 1]
+
+    def _too_many(self, subject: str, most: int) -> str:
+        return (
+            f"{subject} more than {most:,} nodes, which is all that the free memory holds, for cells of "
+            f"h = {min(scale.h for scale in self._scales):.3g} at its interfaces and in any mixture that can "
+            "separate. Use a larger h (adapt_h under [mesh]) or epsilon, a smaller domain, or more memory."
+        )
+
+    def memory(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        numbers, arrays = super().memory()
+        return {**numbers, "mesh": {name: getattr(self, f"_{name}") for name in _REMEMBERED}}, arrays
+
+    def _restore(self, numbers: dict[str, Any], arrays: dict[str, Floats]) -> None:
+        super()._restore(numbers, arrays)
+        for name in _REMEMBERED:
+            setattr(self, f"_{name}", numbers["mesh"][name])
+
+
+@contextmanager
+def _solver_unannounced() -> Iterator[None]:
+    """Keep the choice of a solver out of the log, which would otherwise have it for every mesh."""
+
+    def passes(record: logging.LogRecord) -> bool:
+        return record.module != "choice"
+
+    logger.addFilter(passes)
+    try:
+        yield
+    finally:
+        logger.removeFilter(passes)

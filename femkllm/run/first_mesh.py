@@ -1,0 +1,137 @@
+"""The first mesh of an adaptive run, refined on the initial data themselves."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.types import Floats, Ints
+from femkllm.diagnostics.sampling import check_same_domain
+from femkllm.diagnostics.setting import space_of
+from femkllm.mesh import topology
+from femkllm.mesh.bisection import least
+from femkllm.mesh.forest import TooManyNodes
+from femkllm.output.state import State
+from femkllm.run.image import Image
+from femkllm.run.initial import called, sampled
+from femkllm.run.sizing import Gauge, Scale, coarse_walls, source_contrast, wanted_widths
+from femkllm.spaces.adaptive import AdaptiveFEM
+from femkllm.spaces.location import locate
+
+PROBE_SPACING = 2.0  # in length scales: an interface is twice as wide, so no droplet fits between the probes
+MOST_PROBES = 2 * 10**7  # in one pass; beyond them, they are spaced more widely
+CHUNK = 200_000  # probes at once
+TELLING = 50_000  # nodes that show enough of the data to foresee a mesh that is far too large
+STRIDE = 2.9  # the most that one pass divides a width by, since a coarse mesh says little of where a feature is
+
+Function = Callable[[Floats], Floats]  # of points of shape (n, d)
+
+
+@dataclass
+class _Datum:
+    """φ or a source, on the part of one scale, with its extremes as far as they have been seen."""
+
+    function: Function
+    scale: int
+    is_phi: bool
+    low: float = math.inf
+    high: float = -math.inf
+
+    def __call__(self, points: Floats) -> Floats:
+        values = self.function(points)
+        self.low, self.high = min(self.low, values.min()), max(self.high, values.max())
+        return values
+
+    def contrast(self, scale: Scale, bulk: "_Datum") -> float:
+        return scale.contrast(bulk.high - bulk.low) if self.is_phi else source_contrast(self.low, self.high)
+
+
+def first_mesh(space: AdaptiveFEM, scales: list[Scale], initial: Any, t: float, most: int) -> tuple[AdaptiveFEM, Any]:
+    """Return the space that resolves the data, with `most` nodes at most, and the data in a form that fits it."""
+    spacing = min(scale.h for scale in scales)
+    initial = _portable(initial, space, spacing)
+    data = [_Datum(_function(initial), k, True) for k in range(len(scales))]
+    data += [_Datum(each.source_at(j, t), k, False) for k, each in enumerate(scales) for j in range(len(each.sources))]
+    space = space._on(space._forest, spacing)
+    probed, walls = 0, coarse_walls(space, scales)
+    while True:
+        gauges = [Gauge(space, scale) for scale in scales]
+        fields = [gauges[datum.scale].sampled(datum) for datum in data]
+        needs = [np.full(len(space.node_of_dof), np.inf) for _ in scales]
+        for datum, field in zip(data, fields, strict=True):
+            gauge, need = gauges[datum.scale], needs[datum.scale]
+            np.minimum(need, gauge.needs(field, datum.contrast(gauge.scale, data[0]), is_phi=datum.is_phi)[0], out=need)
+        if len(space.points) > TELLING and gauges[0].fewest_nodes(fields[0], needs[0]) > most:
+            raise TooManyNodes
+        wanted = wanted_widths(space, scales, needs, [np.zeros(len(need)) for need in needs])
+        finest = np.full(len(wanted), np.inf)
+        np.minimum.at(finest, space.mesh.cells.ravel(), gauges[0].widths.repeat(space.mesh.dim + 1))
+        now = np.maximum(wanted, finest / STRIDE)
+        for datum, field in zip(data, fields, strict=True):
+            gauge = gauges[datum.scale]
+            # Cells that were probed before, or will be cut anyway, are spared.
+            chosen = (gauge.simplices.max(axis=1) >= probed) & (gauge.widths <= least(now, gauge.simplices))
+            scale, simplices, sizes = gauge.scale, gauge.simplices[chosen], gauge.widths[chosen]
+            misses = _misses(datum, space.points, field[space.dof_of_node], simplices, scale)
+            hiding = (misses > 2 * scale.allowance(datum.contrast(scale, data[0]))) & (sizes > scale.h)
+            np.minimum.at(now, simplices[hiding], np.maximum(sizes[hiding] / 1.9, scale.h)[:, None])
+        # This ends, as each pass adds nodes and none asks for less than h.
+        forest, probed = space._forest.refined(now, most, walls)[0], len(now)
+        if forest is space._forest:
+            return space._on(forest.coarsened(wanted, walls)[0], spacing), initial
+        space = space._on(forest, spacing)
+
+
+def _portable(initial: Any, space: AdaptiveFEM, spacing: float) -> Any:
+    """Return a number, a function or a state, which mean the same on every mesh."""
+    if isinstance(initial, Image):
+        return initial._function(space, spacing)
+    if isinstance(initial, State):
+        check_same_domain(space_of(initial, "initial").mesh, space.mesh)
+    if isinstance(initial, State) or callable(initial):
+        return initial
+    phi, none = sampled(initial, space)[space.node_of_dof][space.dof_of_node], np.zeros(0)
+    if not np.ptp(phi):
+        return float(phi[0])
+    return State(0.0, phi, np.zeros(len(phi)), none, none, np.zeros(0, dtype=int), space=space)
+
+
+def _function(initial: Any) -> Function:
+    if isinstance(initial, State):
+        return lambda points: locate(initial.space.mesh, points).sample(initial.phi)
+
+    def function(points: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return checks.field("The initial φ", called(initial, points) if callable(initial) else initial, points)
+
+    return function
+
+
+def _misses(function: Function, points: Floats, values: Floats, simplices: Ints, scale: Scale) -> Floats:
+    """Return how far a function is from linear in each simplex, on a lattice of probes."""
+    corners, misses = simplices.shape[1], np.zeros(len(simplices))
+    parts = topology.diameters(points, simplices) / (PROBE_SPACING * max(scale.length, scale.h))
+    crowding = np.sum(parts ** (corners - 1)) / math.factorial(corners - 1) / MOST_PROBES
+    parts = np.ceil(parts / max(1.0, crowding ** (1 / (corners - 1)))).astype(int)
+    for count in np.unique(parts[parts > 1]).tolist():
+        lattice, members = _lattice(corners, count), np.flatnonzero(parts == count)
+        for shares in np.array_split(lattice, -(-len(lattice) // CHUNK)):
+            for rows in np.array_split(members, min(len(members), -(-len(members) * len(shares) // CHUNK))):
+                found = function((shares @ points[simplices[rows]]).reshape(-1, points.shape[1]))
+                gaps = found.reshape(len(rows), -1) - values[simplices[rows]] @ shares.T
+                misses[rows] = np.maximum(misses[rows], np.abs(gaps).max(axis=1))
+    return misses
+
+
+def _lattice(corners: int, parts: int) -> Floats:
+    """Return the barycentric coordinates of the points that divide a simplex's edges into so many parts."""
+    steps = np.arange(parts + 1)[:, None]
+    for _ in range(corners - 2):
+        counts = steps[:, -1] + 1
+        steps = np.column_stack(
+            [steps.repeat(counts, axis=0), np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)]
+        )
+    return -np.diff(steps, axis=1, prepend=parts, append=0) / parts

@@ -1,0 +1,81 @@
+"""Finite elements on a mesh that follows the interfaces."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm.mesh import Mesh, topology
+from femkllm.mesh.forest import Forest
+from femkllm.spaces.fem import FEM
+
+_NODES = ("points", "ends", "labels")  # the arrays that tell a forest from its coarse mesh
+
+
+class AdaptiveFEM(FEM):
+    """`FEM` on a mesh that a run refines at the interfaces, and coarsens again where they have passed.
+
+    `mesh` is the coarsest mesh, which only has to describe the geometry. `h` is the largest size of cells at
+    interfaces, in the bulk and on the walls: half of each one's length scale (ε/2 for the double well) unless given.
+    The cells elsewhere shrink with it too.
+
+    A space never changes. Each state of a run has its own `space`, whose `mesh` is the one of that time.
+    """
+
+    _halvings = 0  # of all sizes, for the runs of an error estimate
+
+    def __init__(
+        self, mesh: Mesh, *, h: float | None = None, mass: str = "lumped", periodic: Sequence[str] = ()
+    ) -> None:
+        self.h = None if h is None else checks.positive("h", h)
+        super().__init__(mesh, mass=mass, periodic=periodic)
+        self._coarse, self._coarse_glued = mesh, self._glued
+
+    def __repr__(self) -> str:
+        return f"AdaptiveFEM({self.mesh!r}, h={self.h!r}, mass={self.mass!r}, periodic={self.periodic})"
+
+    @cached_property
+    def _forest(self) -> Forest:
+        return Forest.planted(self.mesh._data, self.node_of_dof[self.dof_of_node])
+
+    def _on(self, forest: Forest, spacing: float) -> Self:
+        """Return the space on another refinement of the coarse mesh.
+
+        A wall chooses its unknown by the `spacing`, so a run gives all its meshes the same: that of its interfaces.
+        """
+        if forest is self._forest and spacing == self.spacing:
+            return self
+        space = copy.copy(self)  # This leaves out the matrices, as pickling does.
+        data, roots = forest.mesh()
+        space.mesh, space._forest, space._glued = Mesh._of(data), forest, self._coarse_glued[roots]
+        space.node_of_dof, space.dof_of_node = topology.renumber(forest.lowest.astype(np.int32))
+        vars(space)["spacing"] = spacing
+        return space
+
+    def _halved(self) -> Self:
+        space = copy.copy(self)
+        space._halvings += 1
+        return space
+
+    def _nodes(self) -> dict[str, Any]:
+        return {f"forest_{name}": getattr(self._forest, name) for name in _NODES}
+
+    def _with_nodes(self, arrays: dict[str, Any], spacing: float) -> Self:
+        """Undo `_nodes`."""
+        return self._on(replace(self._forest, **{name: arrays[f"forest_{name}"] for name in _NODES}), spacing)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        coarse = copy.copy(self)
+        coarse.mesh = self._coarse
+        data, arrays = FEM.stored(coarse)
+        spheres = np.asarray(self._coarse._data.spheres, dtype=float).tolist()
+        return {**data, "h": self.h, "spacing": self.spacing, "spheres": spheres}, {**arrays, **self._nodes()}
+
+    @classmethod
+    def from_stored(cls, data: dict[str, Any], arrays: dict[str, Any]) -> Self:
+        mesh = Mesh._of(replace(FEM.from_stored(data, arrays).mesh._data, spheres=data["spheres"]))
+        return cls(mesh, h=data["h"], mass=data["mass"], periodic=data["periodic"])._with_nodes(arrays, data["spacing"])
