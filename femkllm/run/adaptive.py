@@ -28,7 +28,7 @@ TRAVEL = 0.1  # of the range of φ: how much it may change between two looks at 
 LEAP = 0.2  # of that range: a step that changes φ by more gets a look at once,
 OUTRUN = 1.5  # and is done again if it ends with a cell that is too wide by this factor.
 SURPLUS = 1.25  # A mesh is coarsened once the cells that φ needs have become fewer by this factor.
-BYTES_A_NODE = (2000, 4000, 8000)  # that a run takes at its peak, in 1D, 2D and 3D
+BYTES_A_NODE = (2000, 5000, 8000)  # in 1D, 2D and 3D: well above what a run takes while it changes its mesh
 _REMEMBERED = ("solver", "remeshings", "travel", "demand", "low", "high")
 
 logger = logging.getLogger("femkllm")

@@ -267,7 +267,7 @@ def test_the_free_memory_limits_the_nodes(tmp_path, monkeypatch):
     monkeypatch.setattr("femkllm.output.folder.Folder._draw", lambda *_: None)
 
     def leave(nodes):
-        monkeypatch.setattr("femkllm.run.adaptive.available_memory", lambda: 4000 * nodes)
+        monkeypatch.setattr("femkllm.run.adaptive.available_memory", lambda: 5000 * nodes)
 
     options = {"scheme": fk.ImplicitBDF(1e-2)}
     unbroken = small_run(**options)
