@@ -43,11 +43,9 @@ def growth():
     runs = {
         "316²": (2, 316, 200),
         "1000²": (2, 1000, 30),
-        "1000², default scheme": (2, 1000, 20, "--adaptive"),
-        "46³": (3, 46, 20),
-        "46³, iterative": (3, 46, 3, "--solver=iterative"),
-        "100³": (3, 100, 3),
-        "100³, default scheme": (3, 100, 6, "--adaptive"),
+        "46³, direct": (3, 46, 20, "--solver=direct"),
+        "46³, iterative": (3, 46, 6, "--solver=iterative"),
+        "100³": (3, 100, 4),
     }
     table("cells", ((name, start(*arguments)) for name, arguments in runs.items()))
 
