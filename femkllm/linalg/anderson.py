@@ -6,40 +6,45 @@ import numpy as np
 
 from femkllm._support.types import Floats
 
-DEPTH = 5
-
 
 class Anderson:
-    """`weights` make the entries of δ comparable, and `total` adds sums up over processes."""
+    """Every iterate is the first plus a mixture of the δ so far, so these are all that is stored.
 
-    def __init__(self, weights: Floats, total: Callable[[Floats], Floats]) -> None:
-        self._weights, self._total = weights, total
-        self._last: tuple[Floats, Floats, Floats] | None = None
-        self._responses: list[Floats] = []  # orthonormal differences of the weighted δ
-        self._moves: list[Floats] = []  # the matching differences of x + δ
+    `total` adds sums up over processes.
+    """
 
-    def step(self, delta: Floats) -> Floats:
-        """Return the step to take from the point that the last step led to, where the plain one is `delta`."""
-        residual, step = self._weights * delta, delta
-        if self._last is not None:
-            old_residual, old_delta, old_step = self._last
-            self._remember(residual - old_residual, old_step + delta - old_delta)
-            step = delta.copy()
-            for move, share in zip(self._moves, self._products(residual, self._responses), strict=True):
-                step -= share * move
-        self._last = residual, delta, step
-        return step
+    def __init__(self, size: int, most_steps: int, total: Callable[[Floats], Floats]) -> None:
+        self._total = total
+        self._residuals = np.empty((most_steps, size))  # the weighted δ. Memory is taken only as rows are used.
+        self._products, self._positions = np.zeros((most_steps, most_steps)), np.zeros((most_steps + 1, most_steps))
 
-    def _remember(self, response: Floats, move: Floats) -> None:
-        del self._responses[: 1 - DEPTH], self._moves[: 1 - DEPTH]
-        *shares, before = self._products(response, [*self._responses, response])
-        for old_response, old_move, share in zip(self._responses, self._moves, shares, strict=True):
-            response -= share * old_response
-            move -= share * old_move
-        size = before - sum(share**2 for share in shares)
-        if size > 1e-8 * before:
-            self._responses.append(response * size**-0.5)
-            self._moves.append(move * size**-0.5)
+    def begin(self, weights: Floats) -> None:
+        """Start an iteration. The `weights` make the entries of δ comparable."""
+        self._weights, self._count = weights, 0
 
-    def _products(self, vector: Floats, others: list[Floats]) -> list[float]:
-        return self._total(np.array([np.einsum("i,i", vector, other) for other in others])).tolist()
+    def step(self, delta: Floats) -> tuple[Floats, float]:
+        """Return the step from the point that the last step led to, where the plain one is `delta`.
+
+        With it comes the largest weighted entry of the two.
+        """
+        row = self._count
+        self._count = count = row + 1
+        residual = np.multiply(self._weights, delta, out=self._residuals[row])
+        products = self._total(np.einsum("ai,i->a", self._residuals[:count], residual))
+        self._products[row, :count] = self._products[:count, row] = products
+        targets = self._positions[:count] + np.eye(count, len(self._products))  # each x + δ
+        if not row or not (np.isfinite(products).all() and np.diagonal(self._products)[:count].all()):
+            self._positions[count] = targets[row]
+            return delta, _largest(residual)
+        # The mixture of least residual, among those whose shares add up to one.
+        scales = np.diagonal(self._products)[:count] ** -0.5
+        gram = self._products[:count, :count] * np.outer(scales, scales) + 1e-10 * np.eye(count)
+        shares = scales * np.linalg.solve(gram, scales)
+        self._positions[count] = shares @ targets / shares.sum()
+        step = np.einsum("a,ai->i", (self._positions[count] - self._positions[row])[:count], self._residuals[:count])
+        size = max(_largest(residual), _largest(step))
+        return np.divide(step, self._weights, out=step), size
+
+
+def _largest(values: Floats) -> float:
+    return float(np.maximum(values.max(), -values.min()))

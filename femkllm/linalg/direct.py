@@ -63,7 +63,7 @@ class Direct:
         with announcing_compilation():
             if saddle.rough:
                 with suppress(BadFactor):
-                    return self._factor(saddle, np.float32, saddle.scales())
+                    return self._factor(saddle, np.float32, saddle.scales)
             return self._factor(saddle, np.float64, None)
 
     def _factor(self, saddle: SaddlePoint, precision: type, scales: Floats | None) -> "DirectFactor":
@@ -78,7 +78,12 @@ class Direct:
         updates = np.empty(self.update_space)
         rank = np.empty_like(self.order)
         rank[self.order] = np.arange(len(rank))
-        entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data, scales
+        entries = (
+            matrix.indptr.astype(np.int64),
+            matrix.indices.astype(np.int32, copy=False).view(np.uint32),
+            matrix.data,
+            scales,
+        )
 
         def eliminate(batch: Ints) -> None:
             height = int(self.table[batch, fronts.HEIGHT].max())

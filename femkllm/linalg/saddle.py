@@ -77,10 +77,13 @@ class SaddlePoint:
 
     @cached_property
     def matrix(self) -> Sparse:
-        return sparse.block_array([[self.H, -self.B.T.tocsr()], [-self.B, -self.C]], format="csr")
+        halves = [sparse.hstack(pair, format="csr") for pair in ([self.H, -self.B.T.tocsr()], [self.B, self.C])]
+        halves[1].data *= -1
+        return sparse.vstack(halves, format="csr")
 
+    @cached_property
     def scales(self) -> Floats:
-        """Return the scale of each unknown that makes the pivots of its node about one in size."""
+        """The scale of each unknown that makes the pivots of its node about one in size."""
         first = self.H.diagonal() if self.convex_diagonal is None else self.convex_diagonal
         second = self.C.diagonal() + self.B.power(2) @ (1 / first)
         return 1 / np.sqrt(np.concatenate([first, second]))
@@ -128,7 +131,7 @@ def not_converged(iterations: int, residual: float, tolerance: float) -> SolverE
 
 def check_residual(saddle: SaddlePoint, factor: Factor) -> None:
     """Raise unless `factor` solves a random system of `saddle` with a small backward error."""
-    matrix, scales = saddle.matrix, saddle.scales()
+    matrix, scales = saddle.matrix, saddle.scales
     rhs = matrix @ (scales * np.random.default_rng(0).uniform(-1, 1, len(scales)))
     solution = factor.solve(rhs, None)
     error = np.abs(scales * (matrix @ solution - rhs)).max() / np.abs(scales * rhs).max()

@@ -12,7 +12,7 @@ class SuperLUFactor:
 
     def __init__(self, saddle: SaddlePoint) -> None:
         # Pivoting compares entries of different units, which means something only after scaling.
-        self._scales = saddle.scales()
+        self._scales = saddle.scales
         scaling = sparse.diags_array(self._scales)
         try:
             self._lu = splu((scaling @ saddle.matrix @ scaling).tocsc())

@@ -22,10 +22,10 @@ from femkllm.system.transfer import Transfer
 HIGHEST_ORDER = 5
 LOCAL_ERROR = 4.0  # a step's largest error, in tolerances
 NEWTON_SHARE = 0.1  # of that, which the iteration may leave
-NEWTON_CHANGE = 1e-3  # the same as a share of the predicted change, if that is less
+NEWTON_CHANGE = 0.1  # the same as a share of the predicted change, over √tol, if that is less
 SAFETY = 0.8
 MOST_GROWTH = (6.0, 3.0, 2.0, 1.7, 1.5)  # of a step over the last, for each order
-MISMATCH = 2.2  # between τ and that of the factor
+MISMATCH = 2.8  # between τ and that of the factor
 GROWTH_STEPS = 25  # between two looks for an instability, at most
 MOST_ATTEMPTS = 100
 
@@ -260,7 +260,7 @@ class _ImplicitStepper(Stepper):
         # Near a steady state, what the iteration leaves must not outweigh the change itself.
         (change,) = system.share.largest(np.abs(phi - step.start).max())
         allowed = NEWTON_SHARE * self._allowed()
-        wanted = min(allowed, NEWTON_CHANGE * change + self._noise()) if change else allowed
+        wanted = min(allowed, NEWTON_CHANGE * math.sqrt(self.tol) * change + self._noise()) if change else allowed
         for trial in range(4):
             if self.jacobian is None and self.factored is not None:
                 self.jacobian = Linearization(system, *self.factored)
@@ -279,7 +279,7 @@ class _ImplicitStepper(Stepper):
                 step, self.jacobian, phi, w, allowed, wanted, self.contraction, loose=not trial and self.calm > 0
             )
             if outcome.converged:
-                self.waste += max(0, outcome.iterations - 2)
+                self.waste += max(0, outcome.iterations - 1.5)
                 self.contraction = min(outcome.contraction, 0.9)
                 return outcome.phi, outcome.w
             self.waste = math.inf

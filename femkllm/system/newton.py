@@ -42,7 +42,7 @@ class Linearization:
     def __init__(self, system: System, phi: Floats, tau: float) -> None:
         self.phi, self.tau, self._system = phi, tau, system
         energy, transport, share, n = system.energy, system.transport, system.share, system.size
-        curvatures = [np.nan_to_num(c, posinf=0.0, neginf=0.0) for c in energy.curvatures(phi)]
+        curvatures = [np.where(np.isfinite(c), c, 0.0) for c in energy.curvatures(phi)]
         self.conductances = transport.dissipation.conductances(phi)
         L, masses = transport.dissipation.matrix(self.conductances), transport.masses
         convex = energy.gradient_diagonal + energy.convex_weights(curvatures)
@@ -52,12 +52,13 @@ class Linearization:
         self.inertia = np.minimum(inertia, 1e14 * whole[:n])
         self.stiffness = whole[:n] + self.inertia
         self.resistance = share.assembled(energy.gradient_diagonal) + self.inertia
+        self.weights = np.concatenate([np.ones(n), transport.whole_masses / self.stiffness[transport.w_nodes]])
         # In a short step, or with little mobility, the two unknowns of a wall's node can hardly be told apart.
         blurred = masses * transport.whole_masses / whole[transport.w_nodes]
         blurred[:n] = 0
         if np.any(whole[n:] < 1e-8 * blurred):
             L = L + sparse.diags_array(1e-14 / tau * blurred)
-        rough = tau < ROUGH_BELOW * system.longest_step and bool(np.all(whole[n:] >= 1e-3 * blurred))
+        self.rough = rough = tau < ROUGH_BELOW * system.longest_step and bool(np.all(whole[n:] >= 1e-3 * blurred))
         # H is indefinite, and its factor does not pivot. If that fails, a nearby matrix serves as well.
         for concavity in (1.0, 0.93, 0.0):
             saddle = system.saddle(tau, [np.maximum(c, concavity * c) for c in curvatures], L)
@@ -83,6 +84,22 @@ class Outcome(NamedTuple):
     contraction: float  # of the error: by one iteration or, if they failed, by all
 
 
+class _FusedResidual:
+    """The residual of a plain model in compiled passes. The assembled L will do, unless τ is near the longest."""
+
+    def __init__(self, system: System) -> None:
+        from femkllm.linalg import stream
+
+        self._stream, self._threads, self._energy, transport = stream, stream.Threads(), system.energy, system.transport
+        self._L, self._B, self._transposed = map(stream.Rows.of, (transport.L, transport.B, transport.B.T.tocsr()))
+
+    def __call__(self, step: Step, phi: Floats, w: Floats) -> Floats:
+        rhs, n, stream = np.empty(len(phi) + len(w)), len(phi), self._stream
+        self._threads.over(self._transposed, stream.pair_residual, -1.0, self._energy.gradient(phi), -1.0, w, rhs[:n])
+        self._threads.over(self._L, stream.pair_product, w, step.tau, *self._B, step.start - phi + step.lead, rhs[n:])
+        return rhs
+
+
 class Newton:
     def __init__(self, system: System) -> None:
         self._system = system
@@ -90,6 +107,9 @@ class Newton:
         self.masses = Masses(system, self.bounds)
         self._node_masses = system.transport.node_sums(system.transport.masses * system.transport.rests[0])
         self._transposed = system.transport.B.T.tocsr()
+        self._anderson = Anderson(sum(system.transport.B.shape), MOST_ITERATIONS, system.share.total)
+        plain = not (system.forced or self.bounds.active or system.transport.dissipation.varies)
+        self._fused = _FusedResidual(system) if plain and system.fused else None
 
     def step(self, t: float, tau: float, start: Floats, lead: Floats) -> Step:
         if not self._system.forced:
@@ -119,12 +139,14 @@ class Newton:
         if bounds.active:  # Rounding limits how well a logit is known.
             known = np.minimum(1, bounds.slope(phi) / (30 * np.spacing(np.abs(phi)) * weights[:n]))
             weights *= np.concatenate([known, known[system.transport.w_nodes]])
-        anderson = Anderson(weights, system.share.total)
+        self._anderson.begin(weights)
         rate = max(rate, abs(mismatch - 1) / (mismatch + 1))
         sizes: list[float] = []
         for iteration in range(1, MOST_ITERATIONS + 1):
             goal = wanted / allowed if iteration < PATIENCE else 1.0
-            rhs = self._residual(step, phi, w)
+            rhs = (
+                self._residual(step, phi, w) if not jacobian.rough or self._fused is None else self._fused(step, phi, w)
+            )
             # With another τ in the factor, this spreads the iteration's eigenvalues evenly about 1.
             rhs[n:] *= 2 / (1 + mismatch)
             # An iterative solve need gain no more than is still missing.
@@ -132,8 +154,8 @@ class Newton:
             delta = jacobian.solve(rhs, min(max(0.3 * missing, LINEAR_TOLERANCE), LOOSEST) if loose else TIGHT)
             if bounds.active:
                 self._in_logits(jacobian, phi, delta)
-            move = anderson.step(delta)
-            (size,) = system.share.largest(max(np.abs(weights * move).max(), np.abs(weights * delta).max()))
+            move, size = self._anderson.step(delta)
+            (size,) = system.share.largest(size)
             if not size < math.inf or (iteration > 2 and size > max(3 * max(sizes), 1)):
                 break
             phi, w = bounds.moved(phi, move[:n]), w + move[n:]
@@ -151,9 +173,9 @@ class Newton:
         Near an end φ lies below any tolerance, but its logit is a force on the neighbours, like w.
         """
         transport, bounds = self._system.transport, self.bounds
-        weights, of_w = np.ones(len(phi)), transport.whole_masses / jacobian.resistance[transport.w_nodes]
         if not bounds.active:
-            return np.concatenate([weights, of_w * (jacobian.resistance / jacobian.stiffness)[transport.w_nodes]])
+            return jacobian.weights
+        of_w = transport.whole_masses / jacobian.resistance[transport.w_nodes]
         worth = bounds.slope(jacobian.phi) * jacobian.stiffness / jacobian.resistance
         return np.concatenate([np.maximum(worth, bounds.slope(phi)), of_w])
 

@@ -56,7 +56,7 @@ class System:
         self.size = len(bulk.dofs)
         names = ["the bulk", *(f"the wall {wall.name!r}" for wall in self.layout.walls)]
         places: list[Any] = [slice(None), *(np.searchsorted(bulk.dofs, region.dofs) for region in surfaces)]
-        fused = not self.world.distributed and is_compiled(solver, self.layout.size + self.layout.w_size)
+        self.fused = fused = not self.world.distributed and is_compiled(solver, self.layout.size + self.layout.w_size)
         self.parts = [
             (FusedPart if fused and FusedPart.fits(density, region) else Part)(name, density, region, where, self.size)
             for name, density, region, where in zip(names, densities, share.regions, places, strict=True)
