@@ -20,10 +20,10 @@ from femkllm.system.newton import Linearization, Newton, Step
 from femkllm.system.transfer import Transfer
 
 HIGHEST_ORDER = 5
-LOCAL_ERROR = 4.0  # a step's largest error, in tolerances
+LOCAL_ERROR = 6.0  # a step's largest error, in tolerances
 NEWTON_SHARE = 0.1  # of that, which the iteration may leave
 NEWTON_CHANGE = 0.1  # the same as a share of the predicted change, over √tol, if that is less
-SAFETY = 0.8
+SAFETY = 0.74
 MOST_GROWTH = (6.0, 3.0, 2.0, 1.7, 1.5)  # of a step over the last, for each order
 MISMATCH = 2.8  # between τ and that of the factor
 GROWTH_STEPS = 25  # between two looks for an instability, at most
@@ -36,7 +36,7 @@ class ImplicitBDF(Scheme, key="implicit-bdf"):
 
         B (φ − φ_b)/τ = −L(φ) w + f,        Bᵀw = ∇E(φ) + g.
 
-    A step's estimated error is below `tol` times half the range of φ, at every node. Steps are no longer than
+    A step's estimated error is below 6 `tol` times half the range of φ, at every node. Steps are no longer than
     `max_step`, follow every instability however small it still is, and never raise the energy.
     """
 
