@@ -84,15 +84,19 @@ def with_ngsolve(problem, phi, tol):
             d * a / epsilon * dx + d * a / epsilon * ds,
         )
         steady, flowing, nodal = (ng.BilinearForm(form, symmetric=True).Assemble().mat for form in forms)
-        entries = nodal.AsVector().FV().NumPy()
-        diagonal, jacobian, inverse = np.flatnonzero(entries > 1e-9 * entries.max()), steady.CreateMatrix(), None
+        jacobian, inverse = steady.CreateMatrix(), None
+        vectors = [
+            matrix.AsVector() for matrix in (steady, flowing, nodal, jacobian)
+        ]  # These must outlive their views.
+        of_steady, of_flowing, entries, of_jacobian = (vector.FV().NumPy() for vector in vectors)
+        diagonal = np.flatnonzero(entries > 1e-9 * entries.max())
         weights, (x, residual, move) = entries[diagonal], (steady.CreateColVector() for _ in range(3))
         values, r, delta = (each.FV().NumPy() for each in (x, residual, move))
 
         def factor(tau):
             nonlocal inverse
-            jacobian.AsVector().data = steady.AsVector() + tau * flowing.AsVector()
-            jacobian.AsVector().FV().NumPy()[diagonal] += weights * (3 * np.minimum(values[:n] ** 2, 1) - 1)
+            of_jacobian[:] = of_steady + tau * of_flowing
+            of_jacobian[diagonal] += weights * (3 * np.minimum(values[:n] ** 2, 1) - 1)
             if inverse is None:
                 inverse = jacobian.Inverse(inverse="sparsecholesky")
             else:

@@ -33,7 +33,7 @@ class Droplet:
     def space(self):
         size, cells = (1,) * self.dim, (self.cells,) * self.dim
         if self.ball:
-            return fk.FEM(fk.Mesh.ball(0.62, 1.17 / self.cells, center=(0.5, 0.5, 0.5)))
+            return fk.FEM(fk.Mesh.ball(0.62, 1.83 / self.cells, center=(0.5, 0.5, 0.5)).refined())
         return (
             fk.FEM((fk.Mesh.box if self.dim == 3 else fk.Mesh.rectangle)(size, cells))
             if self.wall
@@ -48,7 +48,7 @@ class Droplet:
         return np.tanh(depth / (math.sqrt(2) * self.epsilon))
 
     def __str__(self):
-        shape = f"a ball like {self.cells}³" if self.ball else f"{self.cells}{'²³'[self.dim - 2]}"
+        shape = "a ball" if self.ball else f"{self.cells}{'²³'[self.dim - 2]}"
         return f"{shape}, {'KLLM wall' if self.wall else 'no wall'}"
 
 
@@ -56,8 +56,8 @@ def with_femkllm(problem, phi, tol):
     return fk.solve(problem.model(), problem.space(), phi, t_end=problem.t_end, scheme=fk.ImplicitBDF(tol)).phi
 
 
-OURS = with_femkllm, [[1e-2, 3e-3, 1e-3, 3e-4, 1e-4]]
-NGSOLVE = with_ngsolve, [[1e-2, 3e-3, 1e-3, 3e-4, 1e-4]]
+OURS = with_femkllm, [[0.1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4]]
+NGSOLVE = with_ngsolve, [[0.3, 0.1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4]]
 COSINES = with_cosines, [[(16 * round(2 ** (k / 2)), shift) for k in range(2, 18)] for shift in (0.5, 1, 2)]
 RACES = [
     (Droplet(2, 100, 0.02, 0.1), NGSOLVE),

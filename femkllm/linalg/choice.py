@@ -45,8 +45,8 @@ def _direct(name: str, saddle: SaddlePoint, work: Work) -> Solver | None:
     from femkllm.linalg.direct import Direct
 
     iterating = NEGLIGIBLE + (saddle.H.nnz + saddle.C.nnz) * (SET_UP_ENTRY + ITERATION_ENTRY * work.iterations)
-    # The analysis takes long where a factor would, so a rough size of the first separator may spare it.
-    if name == "auto" and work.factors * OPERATION * (2 * _separator(saddle.H)) ** 3 > iterating:
+    # The analysis takes long where a factor would, so a low estimate from the first separator may spare it.
+    if name == "auto" and work.factors * OPERATION * (4 * _separator(saddle.H)) ** 3 > iterating:
         logger.info("Using the iterative solver: factoring would take far longer.")
         return None
     direct, available = Direct(saddle), available_memory()
