@@ -11,8 +11,10 @@ from femkllm.physics.potentials.custom import Potential
 from femkllm.physics.potentials.logarithmic import FloryHuggins, Logarithmic
 from femkllm.physics.potentials.polynomial import DoubleWell, Polynomial, Quartic
 from femkllm.physics.walls.allen_cahn import AllenCahn
+from femkllm.physics.walls.bulk_surface import BulkSurface
 from femkllm.physics.walls.contact_angle import ContactAngle
 from femkllm.physics.walls.kllm import KLLM
+from femkllm.physics.walls.open import Inflow, Reservoir
 from femkllm.run.accuracy import ErrorEstimate, estimate_error
 from femkllm.run.comparison import Comparison, compare
 from femkllm.run.image import Image
@@ -29,6 +31,7 @@ __all__ = [
     "AdaptiveBDF2",
     "AdaptiveFEM",
     "AllenCahn",
+    "BulkSurface",
     "Comparison",
     "ContactAngle",
     "DoubleWell",
@@ -38,6 +41,7 @@ __all__ = [
     "FloryHuggins",
     "Image",
     "ImplicitBDF",
+    "Inflow",
     "InputError",
     "Logarithmic",
     "Mesh",
@@ -46,6 +50,7 @@ __all__ = [
     "Polynomial",
     "Potential",
     "Quartic",
+    "Reservoir",
     "Result",
     "Simulation",
     "SolverError",

@@ -6,14 +6,14 @@ from functools import cache
 import numpy as np
 import sympy
 from scipy.optimize import brentq
-from scipy.special import jv, jvp
+from scipy.special import jv, jvp, spherical_jn
 from skfem.quadrature import get_quadrature
 from skfem.refdom import RefLine, RefTet, RefTri
 
 import femkllm as fk
 
 EPSILON, DELTA, KAPPA, MOBILITY, WALL_MOBILITY, BETA = 0.3, 0.45, 0.7, 0.8, 1.7, 1.3
-BULK_CURVATURE, WALL_CURVATURE = 0.9, 1.6
+BULK_CURVATURE, WALL_CURVATURE, ALPHA = 0.9, 1.6, 0.75
 
 
 def quadratic(curvature):
@@ -133,6 +133,68 @@ class Disk:
         return jv(2, np.sqrt(q)) / q, jvp(2, np.sqrt(q)) / np.sqrt(q)
 
 
+class Ball:
+    """The unit ball as a half disk about the axis y, with functions that go as the cosine of the polar angle."""
+
+    wall_eigenvalue = 2
+
+    def eigenfunction(self, q, x):
+        radius = np.maximum(np.hypot(*x), 1e-30)
+        return x[1] / radius * spherical_jn(1, np.sqrt(q) * radius) / np.sqrt(q)
+
+    def on_wall(self, q):
+        return spherical_jn(1, np.sqrt(q)) / np.sqrt(q), spherical_jn(1, np.sqrt(q), derivative=True)
+
+
+def linear_bulk_surface(K, L):
+    return fk.BulkSurface(
+        K=K,
+        L=L,
+        alpha=ALPHA,
+        beta=BETA,
+        delta=DELTA,
+        kappa=KAPPA,
+        mobility=WALL_MOBILITY,
+        potential=quadratic(WALL_CURVATURE),
+    )
+
+
+def bulk_surface_mode(wall):
+    """Return λ, φ(x) and ψ(x) of the slab's slowest mode that has a φ. The unknowns are two amplitudes and ψ's."""
+    slab = Slab()
+
+    def conditions(decay):
+        roots = np.sort(np.roots([EPSILON, BULK_CURVATURE / EPSILON, -decay / MOBILITY])).astype(complex)
+        phi, phi_flux = (np.r_[each, 0] for each in slab.on_wall(roots))
+        mu, mu_flux = np.r_[EPSILON * roots + BULK_CURVATURE / EPSILON, 0] * np.array([phi, phi_flux])
+        psi = np.array([0, 0, 1])
+        mu_wall = (DELTA * KAPPA * slab.wall_eigenvalue + WALL_CURVATURE / DELTA) * psi + ALPHA * EPSILON * phi_flux
+        rows = [
+            phi_flux if math.isinf(wall.K) else EPSILON * wall.K * phi_flux - ALPHA * psi + phi,
+            mu_flux if math.isinf(wall.L) else wall.L * MOBILITY * mu_flux - BETA * mu_wall + mu,
+            -decay * psi + WALL_MOBILITY * slab.wall_eigenvalue * mu_wall + BETA * MOBILITY * mu_flux,
+        ]
+        return roots, np.real(rows)
+
+    decay, roots, mixture = first_root(conditions)
+
+    def phi(x):
+        return np.real(sum(c * slab.eigenfunction(q, x) for c, q in zip(mixture[:2], roots, strict=True)))
+
+    return decay, phi, lambda x: mixture[2] * np.cos(np.pi * x[0])
+
+
+def first_root(conditions):
+    def determinant(decay):
+        return np.linalg.det(conditions(decay)[1])
+
+    grid = np.geomspace(0.1, 1000, 200)
+    first = np.flatnonzero(np.diff(np.sign([determinant(decay) for decay in grid])))[0]
+    decay = brentq(determinant, *grid[first : first + 2], xtol=1e-13)
+    roots, matrix = conditions(decay)
+    return decay, roots, np.linalg.svd(matrix)[2][-1]
+
+
 def slowest_mode(domain, wall):
     """Return λ and u(x), such that exp(−λt) u solves `linear_model(wall)`.
 
@@ -153,12 +215,5 @@ def slowest_mode(domain, wall):
             rows = [balance, mu_flux if math.isinf(wall.K) else wall.K * mu_flux - BETA * mu_wall + mu]
         return roots, np.real(rows)
 
-    def determinant(decay):
-        return np.linalg.det(conditions(decay)[1])
-
-    grid = np.geomspace(0.1, 1000, 200)
-    first = np.flatnonzero(np.diff(np.sign([determinant(decay) for decay in grid])))[0]
-    decay = brentq(determinant, *grid[first : first + 2], xtol=1e-13)
-    roots, matrix = conditions(decay)
-    mixture = np.linalg.svd(matrix)[2][-1]
+    decay, roots, mixture = first_root(conditions)
     return decay, lambda x: np.real(sum(c * domain.eigenfunction(q, x) for c, q in zip(mixture, roots, strict=True)))

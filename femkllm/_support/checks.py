@@ -90,9 +90,21 @@ def function(name: str, value: Any, signature: str) -> None:
 
 
 def source(name: str, value: Any) -> Any:
+    return optional_function(name, value, "f(x, t), such as lambda x, t: t * x[0]")
+
+
+def optional_function(name: str, value: Any, signature: str) -> Any:
     if value is not None:
-        function(name, value, "f(x, t), such as lambda x, t: t * x[0]")
+        function(name, value, signature)
     return value
+
+
+def velocity(name: str, value: Any) -> Any:
+    return optional_function(name, value, "v(x, t), such as lambda x, t: [x[1], 0]")
+
+
+def place_function(name: str, value: Any) -> Any:
+    return optional_function(name, value, "V(x), such as lambda x: x[1]")
 
 
 def boundary_names(name: str, value: Any) -> str | tuple[str, ...] | None:

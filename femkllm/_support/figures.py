@@ -48,7 +48,7 @@ def axes_for(ax: Any, extents: Floats, *, solid: bool) -> Any:
 
 def slenderness(extents: Floats) -> float:
     """Return the height over the width at which a domain is drawn. A thin strip is stretched, to be seen."""
-    return float(np.clip(extents[-1] / extents[0], 0.1, 10))
+    return float(np.clip(extents[-1] / extents[0], 0.1, 10)) if len(extents) > 1 else 0.7
 
 
 def whole_figure(axes: Any) -> Any:
@@ -71,6 +71,11 @@ def frame(axes: Any, points: Floats, labels: str = "xyz") -> None:
         axes.tick_params(pad=0, labelsize="small")
         axes.grid(False)
         axes.set_facecolor("none")  # It would hide a neighbour's labels.
+    elif len(extents) == 1:
+        axes.set(xlim=(low[0], high[0]), xlabel=labels[0])
+        axes.locator_params(nbins=4)
+        axes.ticklabel_format(scilimits=(-3, 4))
+        return
     else:
         ratio = slenderness(extents)
         axes.set_aspect(ratio * extents[0] / extents[-1])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,9 @@ PathLike: TypeAlias = str | os.PathLike[str]
 # A SciPy sparse array in CSR form. SciPy ships no types for it.
 Sparse: TypeAlias = Any
 
-# A function of the values of φ or ψ.
-FieldFunction: TypeAlias = Callable[[Floats], Any]
-
-# A function f(x, t) of positions x, of shape (dim, n), and of the time.
-Source: TypeAlias = Callable[[Floats, float], Any]
+# Functions that users give. The notes tell case files which variables a formula has.
+FieldFunction: TypeAlias = Annotated[Callable[[Floats], Any], "of the values of φ or ψ"]
+PlaceFunction: TypeAlias = Annotated[Callable[[Floats], Any], "of positions x, of shape (dim, n)"]
+Source: TypeAlias = Annotated[Callable[[Floats, float], Any], "of x and t"]
+Velocity: TypeAlias = Annotated[Callable[[Floats, float], Any], "of x and t, with the shape of x"]
+Flux: TypeAlias = Annotated[Callable[[Floats, float, Floats, Floats], Any], "of x, t, φ and μ"]

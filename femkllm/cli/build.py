@@ -14,7 +14,7 @@ from femkllm._support import checks
 from femkllm._support.errors import InputError, warn
 from femkllm._support.world import current_world
 from femkllm.cli.declared import DeclaredTable, as_table
-from femkllm.cli.fields import field_from_file, random_field
+from femkllm.cli.fields import field_from_file, psi_beside, random_field
 from femkllm.cli.schema import Case, MeshTable, OutputTable, TimeTable
 from femkllm.diagnostics.measures import Measure, Probe, Quantity
 from femkllm.output.folder import MESH
@@ -36,6 +36,7 @@ class Problem:
     initial: Any
     scheme: Scheme
     measure: dict[str, Measure]
+    initial_wall: Any
 
 
 @contextmanager
@@ -83,7 +84,11 @@ def build(case: Case, folder: Path) -> Problem:
         zeros, none = np.zeros(len(space.points)), np.zeros(0, dtype=int)
         with under("output.probes"):
             fk.State(0.0, zeros, zeros, zeros[none], zeros[none], none, space=space).at(point)
-    return Problem(replace(model, wall=walls or None), space, initial, scheme, measure)
+    model = replace(model, wall=walls or None)
+    initial_wall: Any = None if start.wall is None else Formula("initial.wall", start.wall, constants)
+    if start.wall is None and start.file is not None and any(density.coupling for density in model.densities()):
+        initial_wall = psi_beside(folder / start.file)
+    return Problem(model, space, initial, scheme, measure, initial_wall)
 
 
 def _measures(output: OutputTable) -> dict[str, Measure]:
@@ -128,11 +133,12 @@ def resolved(case: Case, problem: Problem) -> dict[str, Any]:
     data = case.model_dump(exclude_none=True)
     mesh = {"shape": case.mesh.shape, **case.mesh.arguments()}
     # A file would not tell an adaptive mesh that its boundary is round.
-    if case.mesh.shape in ("rectangle", "box") or (case.mesh.adapt and problem.space.mesh._data.spheres):
+    if case.mesh.shape in ("interval", "rectangle", "box") or (case.mesh.adapt and problem.space.mesh._data.spheres):
         mesh |= {"refine": case.mesh.refine, "boundaries": case.mesh.boundaries}
     else:
         mesh = {"file": MESH}
     data["mesh"] = mesh | {"periodic": case.mesh.periodic, "mass": case.mesh.mass or "lumped"}
+    data["mesh"] |= _symmetry(case.mesh)
     if case.mesh.adapt:
         data["mesh"] |= case.mesh.model_dump(include={"adapt", "adapt_h"}, exclude_none=True)
     data["model"] = as_table(problem.model, None)
@@ -146,6 +152,7 @@ def resolved(case: Case, problem: Problem) -> dict[str, Any]:
         data["initial"] = {
             key: data["initial"][key] for key in (("random", "seed") if case.initial.random else ("formula",))
         }
+    data["initial"] |= case.initial.model_dump(include={"wall"}, exclude_none=True)
     if len(data["wall"]) == 1:
         data["wall"] = data["wall"][0]
     return data
@@ -195,6 +202,10 @@ def _scheme(time: TimeTable) -> Scheme:
     return scheme
 
 
+def _symmetry(table: MeshTable) -> dict[str, Any]:
+    return {key: True for key in ("axisymmetric", "spherical") if getattr(table, key)}
+
+
 def _space(backend: str, table: MeshTable, folder: Path) -> Space:
     arguments = table.arguments()
     tests = {name: Formula(f"mesh.boundaries.{name}", text) for name, text in table.boundaries.items()}
@@ -209,6 +220,8 @@ def _space(backend: str, table: MeshTable, folder: Path) -> Space:
                     "adapt = true needs finite elements, as finite differences keep their grid. Set adapt = false, "
                     'or run with backend = "fem".'
                 )
+            for key in _symmetry(table):
+                raise InputError(f'{key} = true needs finite elements. Run with backend = "fem".')
             if table.shape not in ("rectangle", "box") or tests:
                 raise InputError(
                     'shape must be "rectangle" or "box", with no further boundaries, for finite differences.'
@@ -221,9 +234,10 @@ def _space(backend: str, table: MeshTable, folder: Path) -> Space:
                 mesh = fk.Mesh.read(folder / arguments["file"], weld=table.weld)
             except fk.MeshError as error:
                 raise fk.MeshError(f"mesh.file: {error}") from error
+        elif table.shape == "interval":
+            mesh = fk.Mesh.interval(arguments["length"], *checks.sequence("cells", arguments["cells"], 1))
         else:
             mesh = getattr(fk.Mesh, table.shape)(**arguments)
         mesh = mesh.refined(table.refine).with_boundaries(tests)
-        if table.adapt:
-            return fk.AdaptiveFEM(mesh, h=table.adapt_h, mass=table.mass or "lumped", periodic=table.periodic)
-        return fk.FEM(mesh, mass=table.mass or "lumped", periodic=table.periodic)
+        options = {"mass": table.mass or "lumped", "periodic": table.periodic, **_symmetry(table)}
+        return fk.AdaptiveFEM(mesh, h=table.adapt_h, **options) if table.adapt else fk.FEM(mesh, **options)

@@ -19,9 +19,8 @@ import typer
 import femkllm as fk
 from femkllm._support import checks
 from femkllm._support.errors import InputError
-from femkllm._support.files import atomically
 from femkllm._support.world import current_world
-from femkllm.cli import mesh_info
+from femkllm.cli import comparison_files, mesh_info
 from femkllm.cli.build import build, default_interval, resolved, run_options
 from femkllm.cli.case_text import read_case
 from femkllm.cli.schema import Case, Continuation, validate
@@ -99,10 +98,12 @@ def _run(simulation: fk.Simulation, folder: Path, **arguments: Any) -> None:
     result = simulation.run(out=folder, **arguments)
     history = result.history
     drift = np.ptp(history["mass"]) / (result.space.mesh.volume + result.space.mesh.boundary_measure)
+    added = history.get("mass_added")
+    mass = f"relative drift of the mass {drift:.0e}" if added is None else f"mass added {added[-1]:.6g}"
     say(
         f"{'Reached' if result.t == arguments['t_end'] else 'Steady at'} t = {result.t:g} after "
         f"{result.stats['steps']:,} steps on {len(result.phi):,} nodes ({time.perf_counter() - start:.1f} s).\n"
-        f"Energy {history['energy'][0]:.6g} -> {history['energy'][-1]:.6g}; relative drift of the mass {drift:.0e}.\n"
+        f"Energy {history['energy'][0]:.6g} -> {history['energy'][-1]:.6g}; {mass}.\n"
         f"See {folder / SUMMARY}, or open {folder / 'bulk.pvd'} in ParaView."
     )
 
@@ -130,6 +131,7 @@ def run(
             solver=case.solver,
             measure=problem.measure,
             t_start=case.time.start,
+            initial_wall=problem.initial_wall,
         )
     simulation._case = resolved(case, problem)
     simulation._default_frames = unset
@@ -207,6 +209,7 @@ def check(
             solver=case.solver,
             measure=problem.measure,
             t_start=case.time.start,
+            initial_wall=problem.initial_wall,
             refinements=refine,
             progress=not quiet,
         )
@@ -237,8 +240,7 @@ def compare(
     with _in_case(case_file):
         case = _load_case(case_file, settings)
         problem = build(case.model_copy(update={"backend": "fdm"}), case_file.parent)
-    files = {name: folder / name for name in ("differences.csv", "refinement.csv", "comparison.png")}
-    if not overwrite and any(file.exists() for file in files.values()):
+    if not overwrite and any((folder / name).exists() for name in comparison_files.NAMES):
         raise InputError(f"{folder} already holds a comparison. Choose another folder with --out, or add --overwrite.")
     if world.size > 1:
         raise InputError("Finite differences run on one process. Start compare without mpiexec.")
@@ -249,28 +251,12 @@ def compare(
         t_start=case.time.start,
         scheme=problem.scheme,
         solver=case.solver,
+        initial_wall=problem.initial_wall,
         mass=case.mesh.mass,
         refinements=refine,
         progress=not quiet,
     )
-    folder.mkdir(parents=True, exist_ok=True)
-    tables = {
-        "differences.csv": {"t": found.t, **found.differences},
-        "refinement.csv": {"h": found.h, **found.final_distances},
-    }
-    for name, columns in tables.items():
-        with atomically(files[name]) as partial:
-            np.savetxt(
-                partial, np.column_stack(list(columns.values())), "%.10g", ",", header=",".join(columns), comments=""
-            )
-    found.plot(files["comparison.png"])
-    say(f"Largest differences of FD from FEM with {getattr(found.fem.space, 'mass', '')} masses (fields in L2):")
-    for name, values in found.differences.items():
-        say(
-            f"  {name:<14}{values.max():.3e}"
-            + (f"   order in h: {found.orders[name]:.2f}" if name in found.orders else "")
-        )
-    say(f"See {files['comparison.png']}.")
+    say(comparison_files.written(found, folder))
 
 
 @app.command(

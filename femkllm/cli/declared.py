@@ -17,11 +17,18 @@ from pydantic import (
 )
 
 from femkllm._support.parameters import Parameters, arguments, is_required
-from femkllm._support.types import FieldFunction
+from femkllm._support.types import FieldFunction, Flux, PlaceFunction, Source, Velocity
 from femkllm.cli.tables import Count, Names, Number, Numbers, Table, Variant, known_name
-from femkllm.physics.formula import FieldFormula
 from femkllm.physics.model import Model
 from femkllm.physics.potentials import BasePotential
+from femkllm.physics.stored_formulas import (
+    FieldFormula,
+    FluxFormula,
+    PlaceFormula,
+    SourceFormula,
+    StoredFormula,
+    VelocityFormula,
+)
 from femkllm.physics.walls import Wall
 
 
@@ -72,15 +79,29 @@ class ModelTable(DeclaredTable):
         return Model._key
 
 
-def _number_or_formula(value: Any, number: Callable[[Any], float]) -> float | FieldFormula:
-    try:
-        return number(value)
-    except ValidationError:
-        if not isinstance(value, str):
-            raise
-    return FieldFormula(value)
+def _formula(kind: Any, or_number: bool) -> Any:
+    """Return the type of a key that takes a formula of that kind."""
+
+    def checked(value: Any, plain: Callable[[Any], Any]) -> Any:
+        if not or_number:
+            return kind(plain(value))
+        try:
+            return plain(value)
+        except ValidationError:
+            if not isinstance(value, str):
+                raise
+        return kind(value)
+
+    return Annotated[Number if or_number else Names if kind is VelocityFormula else str, WrapValidator(checked)]
 
 
+_FORMULAS = {
+    FieldFunction: FieldFormula,
+    PlaceFunction: PlaceFormula,
+    Source: SourceFormula,
+    Velocity: VelocityFormula,
+    Flux: FluxFormula,
+}
 # For each annotation that a case file can express, the type of the key.
 _TYPES: dict[Any, Any] = {
     float: Number,
@@ -90,7 +111,6 @@ _TYPES: dict[Any, Any] = {
     Sequence[float]: Numbers,
     tuple[float, float]: Numbers,
     Sequence[str]: Names,
-    FieldFunction: Annotated[Number, WrapValidator(_number_or_formula)],
     BasePotential: Annotated[
         PotentialTable, BeforeValidator(lambda value: {"type": value} if isinstance(value, str) else value)
     ],
@@ -100,11 +120,13 @@ _TYPES: dict[Any, Any] = {
 @cache
 def _key_types(kind: type) -> dict[str, Any]:
     """Return the type of each argument that a case file can give. Of a union, the last member that fits counts."""
-    hints, found = typing.get_type_hints(kind), {}
+    hints, found = typing.get_type_hints(kind, include_extras=True), {}
     for field in arguments(kind):
         hint = hints[field.name]
         members = typing.get_args(hint) if typing.get_origin(hint) in (UnionType, typing.Union) else [hint]
-        if fitting := [_TYPES[member] for member in members if member is not NoneType and member in _TYPES]:
+        if formulas := [_FORMULAS[member] for member in members if member in _FORMULAS]:
+            found[field.name] = _formula(formulas[0], float in members)
+        elif fitting := [_TYPES[member] for member in members if member is not NoneType and member in _TYPES]:
             found[field.name] = fitting[-1]
     return found
 
@@ -132,6 +154,6 @@ def as_table(value: Parameters, selector: str | None = "type") -> dict[str, Any]
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, FieldFormula):
-        return value.text
+    if isinstance(value, StoredFormula | VelocityFormula):
+        return _plain(value.text)
     return as_table(value) if isinstance(value, Parameters) else list(value) if isinstance(value, tuple) else value

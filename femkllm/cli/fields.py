@@ -48,6 +48,27 @@ def field_from_file(path: Path, name: str, values: Any, space: Space, *, is_mesh
     raise InputError(f"file {path} must be a .npy, .png, .tif, .vtu or .pvtu file, or the output folder of a run.")
 
 
+def psi_beside(path: Path) -> Any:
+    """Return the ψ of the wall's frame that goes with a frame of the bulk, as a function of x, or else None."""
+    from scipy.spatial import KDTree
+
+    beside = path.with_name(path.name.replace("bulk_", "wall_"))
+    if beside == path or path.suffix not in (".vtu", ".pvtu") or not beside.is_file():
+        return None
+    frame = read_frame(beside)
+
+    def psi(x: Floats) -> Floats:
+        distances, nearest = KDTree(frame.points).query(topology.in_space(x.T))
+        if distances.max() > 1e-9 * np.abs(frame.points).max():
+            raise InputError(
+                f"initial.file: the ψ of {beside} is on other nodes than this wall. Give the run's folder as the "
+                "file, or a formula as initial.wall."
+            )
+        return frame.point_data["psi"][nearest]
+
+    return psi
+
+
 def _array(path: Path) -> Any:
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)

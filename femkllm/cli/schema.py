@@ -16,6 +16,7 @@ from femkllm.schemes import DEFAULT_SCHEME, Scheme
 # For each shape, the keys that it needs and those that it allows.
 SHAPES = {
     "file": ("file", "weld"),
+    "interval": ("length cells", ""),
     "rectangle": ("size cells", ""),
     "box": ("size cells", ""),
     "disk": ("", "radius h center"),
@@ -30,6 +31,7 @@ class MeshTable(Table):
     shape: Annotated[str, one_of(*SHAPES)] = "file"
     file: str | None = None
     weld: bool = False
+    length: Number | None = None
     size: Numbers | None = None
     cells: Annotated[list[Count], BeforeValidator(listed)] | None = None
     radius: Number | None = None
@@ -45,6 +47,8 @@ class MeshTable(Table):
         default_factory=list
     )
     mass: Annotated[str, one_of("lumped", "consistent")] | None = None
+    axisymmetric: bool = False
+    spherical: bool = False
     adapt: bool = False
     adapt_h: Number | None = None
 
@@ -77,6 +81,7 @@ class InitialTable(Table):
     file: str | None = None
     field: str = "phi"
     values: Numbers | None = None
+    wall: str | None = None
 
     @model_validator(mode="after")
     def _check_one_source(self) -> Self:

@@ -102,6 +102,10 @@ class Table(BaseModel):
     def check_variant(self) -> None:
         variant = self.variants()[self.kind]
         if missing := [key for key in variant.needed if key not in self.model_fields_set]:
+            if missing[0] == "K" and self.kind == "kllm" and "L" in self.model_fields_set:
+                raise ValueError(
+                    ".L is not a known key of kllm. Did you mean 'K'? With both, use type = \"bulk-surface\"."
+                )
             raise ValueError(f".{missing[0]} is missing: {self.kind} needs {', '.join(variant.needed)}.")
         if extra := sorted(self.model_fields_set & self.foreign_keys(self.kind)):
             takes = ", ".join(variant.keys) or "nothing"

@@ -1,6 +1,7 @@
 """The columns that every run records."""
 
 from collections.abc import Collection
+from operator import mul
 
 import numpy as np
 
@@ -20,7 +21,9 @@ class History:
 
     def __init__(self, system: System, measured: Collection[str] = (), more: tuple[str, ...] = ()) -> None:
         walls = system.layout.walls
-        self.names = COLUMNS + tuple(f"mass_surface_{wall.name}" for wall in walls if len(walls) > 1) + more
+        self.names = COLUMNS + tuple(f"mass_surface_{wall.name}" for wall in walls if len(walls) > 1)
+        self._open = system.forcing.is_open
+        self.names += ("mass_added",) * self._open + more
         if taken := [name for name in measured if name in self.names]:
             raise InputError(f"measure has the name {taken[0]!r}, which the history already has. Choose another.")
         self._own = len(self.names)
@@ -28,9 +31,10 @@ class History:
         self.length = 0
         self._rows = np.empty((1024, len(self.names)))
         # The conserved mass is scaled so that the first wall that exchanges mass has the weight 1.
-        weights = [1.0, *(wall.dynamics.mass_weight for wall in walls)]
+        weights = [1.0, *(wall.dynamics.mass_weight / wall.scale for wall in walls)]
         unit = next((weight for weight in weights[1:] if weight), 1.0)
         self._mass_weights = [weight / unit for weight in weights]
+        self._scales = [1.0, *(wall.scale for wall in walls)]  # from the solver's values to ψ
 
     @property
     def rows(self) -> Floats:
@@ -38,17 +42,19 @@ class History:
 
     def record(self, level: Level, more: tuple[float, ...] = ()) -> None:
         measured = level.measures.T.tolist()
-        energies, masses = measured[ENERGY], measured[MASS]
-        lows, highs = measured[MINUS_MIN], measured[MAX]
+        energies = measured[ENERGY]
+        masses, lows, highs = (list(map(mul, self._scales, measured[k])) for k in (MASS, MINUS_MIN, MAX))
+        mass = sum(map(mul, self._mass_weights, masses))
+        added = [mass - self._rows[0, COLUMNS.index("mass")] if self.length else 0.0] if self._open else []
         if self.length == len(self._rows):
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
         self._rows[self.length, self._own :] = np.nan  # until `complete` is called
         self._rows[self.length, : self._own] = (
             *(level.t, level.dt, sum(energies), energies[0], sum(energies[1:]), level.dissipation),
-            sum(weight * mass for weight, mass in zip(self._mass_weights, masses, strict=True)),
-            *(masses[0], sum(masses[1:]), -lows[0], highs[0]),
+            *(mass, masses[0], sum(masses[1:]), -lows[0], highs[0]),
             *(-max(lows[1:], default=0.0), max(highs[1:], default=0.0)),
             *(masses[1:] if len(masses) > 2 else ()),
+            *added,
             *more,
         )
         self.length += 1

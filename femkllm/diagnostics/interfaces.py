@@ -28,15 +28,17 @@ class Droplet:
 
 def interface_measure(state: Fields, level: float | None = None) -> float:
     """Return the length or area of φ = level, which is the middle between the two phases unless given."""
-    mesh, level = space_of(state).mesh, level_of(state, level)
-    chunks = (level_set(cells, state.phi, level) for cells in _chunks(mesh.cells))
-    return float(sum(sizes(pieces.sample(mesh.points)).sum() for pieces in chunks))
+    space, level = space_of(state), level_of(state, level)
+    chunks = (level_set(cells, state.phi, level).sample(space.points) for cells in _chunks(space.mesh.cells))
+    return float(sum(_revolved(corners, space.revolution)[0].sum() for corners in chunks))
 
 
 def domain_size(state: Fields, level: float | None = None) -> float:
     """Return the domain's volume over the interface's measure: the width of stripes. Without any, it is infinite."""
     measure = interface_measure(state, level)
-    return state.space.mesh.volume / measure if measure else math.inf
+    space = state.space
+    volume = float(space.bulk.weights.sum()) if space.revolution else space.mesh.volume
+    return volume / measure if measure else math.inf
 
 
 def droplets(state: Fields, level: float | None = None) -> list[Droplet]:
@@ -47,8 +49,8 @@ def droplets(state: Fields, level: float | None = None) -> list[Droplet]:
         return []
     patch = _patches(mesh.cells, above)
     count = patch.max() + 1
-    totals = _moments(mesh.points, mesh.cells, state.phi, level, patch, count)
-    wetted = _moments(mesh.points, wall_facets(state), nodal(state, "psi"), level, patch, count)[0]
+    totals = _moments(space, mesh.cells, state.phi, level, patch, count)
+    wetted = _moments(space, wall_facets(state), nodal(state, "psi"), level, patch, count)[0]
     droplet, shifts = _joined(space, patch, count)
     volumes = np.bincount(droplet, totals[0])
     moments = np.column_stack([np.bincount(droplet, row) for row in totals[1:] + shifts.T * totals[0]])
@@ -74,16 +76,30 @@ def _patches(cells: Ints, above: Bools) -> Ints:
     return patch
 
 
-def _moments(points: Floats, simplices: Ints, values: Floats, level: float, patch: Ints, count: int) -> Floats:
+def _revolved(corners: Floats, revolution: int) -> tuple[Floats, Floats]:
+    """Return the measures and the centroids of the bodies that simplices sweep."""
+    if not revolution:
+        return sizes(corners), corners.mean(axis=1)
+    radii, count = corners[:, :, :1], corners.shape[1]
+    # the means of r² and r y over each simplex
+    products = ((radii * corners).sum(axis=1) + radii.sum(axis=1) * corners.sum(axis=1)) / (count * (count + 1))
+    mean = radii.mean(axis=1)
+    orbits = 2 * math.pi * mean[:, 0] if revolution == 1 else 4 * math.pi * products[:, 0]
+    return sizes(corners) * orbits, products / np.maximum(mean, 1e-300) * (np.arange(corners.shape[2]) > 0)
+
+
+def _moments(space: Space, simplices: Ints, values: Floats, level: float, patch: Ints, count: int) -> Floats:
     """Return ∫1, ∫x, ∫y, … over the part of the simplices above the level, for each patch."""
+    points = space.points
     totals = np.zeros((1 + points.shape[1], count + 1))
     for chunk in _chunks(simplices):
         whole, pieces = chunk[(values > level)[chunk].all(axis=1)], level_set(chunk, values, level, solid=True)
-        cut = pieces.sample(points)
-        for nodes, measures, middles in (
-            (whole, topology.measures(points, whole), sum(points[column] for column in whole.T) / whole.shape[1]),
-            (pieces.above, sizes(cut), cut.mean(axis=1)),
-        ):
+        if space.revolution:
+            uncut = _revolved(points[whole], space.revolution)
+        else:  # This is quicker.
+            uncut = topology.measures(points, whole), np.add.reduce([points[k] for k in whole.T]) / whole.shape[1]
+        cut = _revolved(pieces.sample(points), space.revolution)
+        for nodes, (measures, middles) in ((whole, uncut), (pieces.above, cut)):
             owner = patch[nodes].max(axis=1) + 1  # A wall may be wet where the bulk has no droplet.
             for row, factor in zip(totals, (1.0, *np.transpose(middles)), strict=True):
                 row += np.bincount(owner, measures * factor, count + 1)

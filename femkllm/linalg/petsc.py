@@ -25,11 +25,12 @@ _BLOCK = {
 }
 _EASY_BLOCK = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": "2"}
 EASY = 20.0  # the ratio of a block's diagonal to its mass, up to which it needs no coarser level
+_ORTHOGONALIZER = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
 # The same method as in `iterative`. Any option that the user has set wins.
 DEFAULTS = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": "40",
-    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+    f"ksp_{_ORTHOGONALIZER}_cgs_refinement_type": "refine_ifneeded",
     "ksp_rtol": str(TOLERANCE),
     "ksp_max_it": str(MOST_ITERATIONS),
     "pc_type": "fieldsplit",

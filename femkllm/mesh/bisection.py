@@ -75,7 +75,7 @@ def widths(points: Floats, simplices: Ints) -> Floats:
     for coordinate in np.ascontiguousarray(points.T):
         for a, b in combinations([coordinate[column] for column in simplices.T], 2):
             squares += (a - b) ** 2
-    return np.sqrt(squares * (6 / ((corners - 1) * corners * (corners + 1))))
+    return np.sqrt(squares * (6 / max(1, (corners - 1) * corners * (corners + 1))))
 
 
 def least(values: Floats, simplices: Ints) -> Floats:

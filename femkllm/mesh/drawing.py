@@ -29,6 +29,11 @@ def draw_mesh(mesh: CleanMesh, ax: Any) -> Any:
         for name in names:
             faces[topology.contained(mesh.boundary_facets, mesh.boundaries[name])] = to_rgb(colors[name])
         draw_triangles(axes, points[mesh.boundary_facets], 0.35 + 0.65 * faces, edges=True)
+    elif points.shape[1] == 1:
+        axes.plot(points, 0 * points, "|-", color="0.25", linewidth=0.6)
+        for name in names:
+            axes.plot(points[mesh.boundaries[name], 0], 0 * mesh.boundaries[name], "o", color=colors[name])
+        axes.set_yticks([])
     else:
         draw_edges(axes, points, mesh.cells)
         for name in names:

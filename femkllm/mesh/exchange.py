@@ -113,7 +113,7 @@ def from_skfem(mesh: Any) -> RawMesh:
 def to_skfem(mesh: CleanMesh) -> Any:
     import skfem
 
-    kind = skfem.MeshTri if mesh.points.shape[1] == 2 else skfem.MeshTet
+    kind = (skfem.MeshLine1, skfem.MeshTri, skfem.MeshTet)[mesh.points.shape[1] - 1]
     plain = kind(mesh.points.T.copy(), mesh.cells.T.copy())
     named = {name: np.flatnonzero(topology.contained(plain.facets.T, rows)) for name, rows in mesh.boundaries.items()}
     return plain.with_boundaries(named) if named else plain

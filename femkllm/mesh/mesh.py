@@ -24,7 +24,7 @@ logger = logging.getLogger("femkllm")
 
 
 class Mesh:
-    """A conforming mesh of triangles or tetrahedra, which never changes.
+    """A conforming mesh of segments, triangles or tetrahedra, which never changes.
 
     `points` has the shape (n, d) and `cells` (m, d + 1), with node numbers from 0. The nodes keep their
     order, less those that no cell uses. `weld=True` merges nodes that are at one place.
@@ -92,7 +92,7 @@ class Mesh:
         return float(topology.measures(self.points, self.boundary_facets).sum())
 
     def __repr__(self) -> str:
-        cells = "triangles" if self.dim == 2 else "tetrahedra"
+        cells = ("segments", "triangles", "tetrahedra")[self.dim - 1]
         return f"<Mesh: {len(self.points):,} nodes, {len(self.cells):,} {cells}, boundaries {list(self.boundaries)}>"
 
     @classmethod
@@ -127,6 +127,8 @@ class Mesh:
         from femkllm.mesh.formats import write_file
 
         file = checks.path("path", path)
+        if self.dim == 1:
+            raise MeshError(f"{file}: an interval has no mesh file. Make it again with Mesh.interval(length, cells).")
         with _blaming(str(file)):
             write_file(file, self._data)
 
@@ -135,6 +137,11 @@ class Mesh:
         from femkllm.mesh.drawing import draw_mesh
 
         return draw_mesh(self._data, ax)
+
+    @classmethod
+    def interval(cls, length: float, cells: int) -> "Mesh":
+        """Mesh [0, length] uniformly. Its ends are left and right."""
+        return cls._of(structured.grid(checks.positive("length", length), cells, 1))
 
     @classmethod
     def rectangle(cls, size: Sequence[float], cells: Sequence[int]) -> "Mesh":

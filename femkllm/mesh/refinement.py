@@ -31,7 +31,8 @@ def refine(mesh: CleanMesh) -> CleanMesh:
     points = np.concatenate([mesh.points, (mesh.points[edges // size] + mesh.points[edges % size]) / 2])
 
     def children(simplices: Ints) -> Ints:
-        corners = simplices.shape[1]
+        if (corners := simplices.shape[1]) == 1:
+            return simplices
         nodes = np.hstack([simplices, size + np.searchsorted(edges, edge_keys(simplices)).reshape(len(simplices), -1)])
         outer = nodes[:, CHILDREN[corners]]
         return (np.hstack([outer, _inner(points, nodes)]) if corners == 4 else outer).reshape(-1, corners)

@@ -33,6 +33,9 @@ def facing(points: Floats, facets: Ints, axis: int) -> Sides:
     """Match the sides at the smallest and the largest value of a coordinate, or raise `Mismatch`."""
     from scipy.spatial import KDTree
 
+    if points.shape[1] == 1:
+        ends = np.array([points.argmin(), points.argmax()])
+        return Sides(np.isin(facets[:, 0], ends), ends[None], True)
     rounding = ROUNDING * np.abs(points).max(axis=0)
     across, along = np.delete(points, axis, axis=1), points[:, axis]
     # A sliver of another side may be just as near, but is not seen when looking along the axis.

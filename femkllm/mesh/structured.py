@@ -1,4 +1,4 @@
-"""Uniform meshes of rectangles and boxes."""
+"""Uniform meshes of intervals, rectangles and boxes."""
 
 import math
 from itertools import permutations
@@ -31,7 +31,7 @@ def grid(size: Any, cells: Any, dim: int) -> CleanMesh:
     strides = np.cumprod((1, *shape[:-1]))
 
     def simplices(block: Any, directions: list[int]) -> Any:
-        origins = block[(slice(-1),) * block.ndim].ravel(order="F")
+        origins = np.ravel(block[(slice(-1),) * block.ndim], order="F")
         paths = np.array([np.cumsum([0, *strides[list(path)]]) for path in permutations(directions)], dtype=np.int32)
         return (origins[:, None, None] + paths).reshape(-1, len(directions) + 1)
 

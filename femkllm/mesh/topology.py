@@ -8,7 +8,7 @@ from scipy import sparse
 
 from femkllm._support.types import Bools, Floats, Ints
 
-SIMPLEX_NAMES = {2: "line", 3: "triangle", 4: "tetra"}  # meshio's, by the number of corners
+SIMPLEX_NAMES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}  # meshio's, by the number of corners
 CHUNK = 100_000  # simplices handled at once, to bound the temporary arrays
 
 
@@ -36,6 +36,8 @@ def faces(simplices: Ints, corners: int) -> Ints:
 
 
 def signed_volumes(points: Floats, cells: Ints) -> Floats:
+    if cells.shape[1] == 2:
+        return points[cells[:, 1], 0] - points[cells[:, 0], 0]
     volumes = np.empty(len(cells))
     for start in range(0, len(cells), CHUNK):
         origin, *others = (points[column] for column in cells[start : start + CHUNK].T)
@@ -47,7 +49,9 @@ def signed_volumes(points: Floats, cells: Ints) -> Floats:
 
 
 def measures(points: Floats, simplices: Ints) -> Floats:
-    """Return the length, area or volume of each cell or facet."""
+    """Return the length, area or volume of each cell or facet. A point counts as 1."""
+    if simplices.shape[1] == 1:
+        return np.ones(len(simplices))
     if simplices.shape[1] > points.shape[1]:
         return np.abs(signed_volumes(points, simplices))
     a, *b = (points[column] - points[simplices[:, 0]] for column in simplices.T[1:])

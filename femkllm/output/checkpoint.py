@@ -43,7 +43,7 @@ class Checkpoint:
             "output": output,
         }
         # With these, the last state can be shown without the model, which may need a user's functions.
-        shown = {name: getattr(state, name) for name in ("mu", "mu_surface", "wall_nodes")}
+        shown = {name: getattr(state, name) for name in ("mu", "psi", "mu_surface", "wall_nodes")}
         return cls(header, {**arrays, **mesh, **shown, "wall_facets": run.system.layout.wall_facets})
 
     def write(self, folder: Path) -> int | None:

@@ -31,7 +31,7 @@ def movie(path: Path, states: Sequence[Fields], field: str = "phi") -> None:
 
     def images() -> Iterator[Any]:
         for state in states:
-            figure = Picture(6.4, 5.6 if state.space.mesh.dim == 2 else 7.2, dpi=100)
+            figure = Picture(6.4, 5.6 if state.space.mesh.dim < 3 else 7.2, dpi=100)
             views.draw_state(figure, state, scale, field)
             figure.canvas.draw()
             yield np.ascontiguousarray(np.asarray(figure.canvas.buffer_rgba())[..., :3])  # type: ignore[attr-defined]

@@ -95,7 +95,7 @@ def panels(states: Sequence[Fields], fields: Any) -> Picture:
                 axes.set(ylabel="", yticks=[])
             if not in_space and k + columns < len(states):
                 axes.set(xlabel="", xticks=[])
-        if in_space and name == "phi":
+        if (in_space and name == "phi") or states[0].space.mesh.dim == 1:
             block.supylabel(shown, fontsize="medium")
         else:
             label = shown if "cut" in shown else views.SYMBOLS[name]
@@ -130,9 +130,8 @@ def summary(state: Fields, history: dict[str, Floats]) -> Picture:
     parts = {"": "total", "_bulk": "bulk", "_surface": "wall"} if walled else {"": "total"}
     for (suffix, label), color in zip(parts.items(), ("k", "C0", "C1"), strict=False):
         energy.plot(t, history[f"energy{suffix}"], color, label=label)
-        mass.plot(
-            t, history[f"mass{suffix}"] - history[f"mass{suffix}"][0], color, label=label if suffix else "conserved"
-        )
+        whole = "added" if "mass_added" in history else "conserved"
+        mass.plot(t, history[f"mass{suffix}"] - history[f"mass{suffix}"][0], color, label=label if suffix else whole)
     for name, label, style in [("phi", "φ", "C0"), ("psi", "ψ", "C1--")][: 1 + walled]:
         extremes.plot(t, history[f"{name}_max"], style, label=label)
         extremes.plot(t, history[f"{name}_min"], style)

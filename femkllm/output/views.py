@@ -1,4 +1,4 @@
-"""Drawing one state: the field with ψ along the wall in 2D; the interface, the walls and a cut in 3D."""
+"""Drawing one state: a curve in 1D; the field with ψ along the wall in 2D; the interface, the walls and a cut in 3D."""
 
 import math
 from collections.abc import Iterable
@@ -50,7 +50,7 @@ def shared_colors(states: Iterable[Fields], field: str = "phi", cmap: Any = None
 def draw_state(figure: Any, state: Fields, scale: ScalarMappable, field: str = "phi") -> None:
     """Fill a figure or a subfigure with the views of a state and a colour bar."""
     time, walled = f"at t = {state.t:.4g}", len(state.wall_nodes) > 0
-    if state.space.mesh.dim == 2 or field != "phi":
+    if state.space.mesh.dim < 3 or field != "phi":
         axes = figure.add_subplot(projection="3d" if is_solid(state, field) else None)
         axes.set_title(f"{draw_view(axes, state, field, scale)} {time}")
     else:
@@ -81,6 +81,8 @@ def draw_view(axes: Any, state: Fields, field: str, scale: ScalarMappable, *, ed
         facets = required_walls(state) if field in WALL_FIELDS else mesh.boundary_facets
         _draw_surface(axes, mesh, facets, values, scale, edges)
         return f"{symbol} on the {'wall' if field in WALL_FIELDS else 'boundary'}"
+    if mesh.dim == 1:
+        return _draw_curve(axes, state, field, scale, edges)
     if mesh.dim == 3:
         return f"{symbol} on the cut y = {draw_cut(axes, mesh, values, scale, edges):g}"
     if field in WALL_FIELDS:
@@ -98,7 +100,22 @@ def draw_view(axes: Any, state: Fields, field: str, scale: ScalarMappable, *, ed
     return symbol
 
 
+def _draw_curve(axes: Any, state: Fields, field: str, scale: ScalarMappable, nodes: bool) -> str:
+    x, symbol = state.space.points[:, 0], SYMBOLS[field]
+    if field not in WALL_FIELDS:
+        axes.plot(np.sort(x), nodal(state, field)[x.argsort()], ".-" if nodes else "-", color="C0")
+    if field != "mu" and len(state.wall_nodes):
+        axes.plot(x[state.wall_nodes], getattr(state, "psi" if field == "phi" else field), "oC1", clip_on=False)
+        symbol += ", and ψ on the wall," if field == "phi" else " on the wall"
+    low, high = scale.get_clim()
+    axes.set_ylim(low - 0.11 * (high - low), high + 0.11 * (high - low))
+    frame(axes, state.space.points)
+    return symbol
+
+
 def add_colorbar(axes: Any, scale: ScalarMappable, points: Floats) -> None:
+    if points.shape[1] == 1:
+        return
     ratio, figure = slenderness(np.ptp(points, axis=0)), axes.figure
     if axes.name == "3d":
         figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.08)

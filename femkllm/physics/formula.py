@@ -6,15 +6,13 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError
-from femkllm._support.parameters import Parameters
 from femkllm._support.types import Floats
 
 LONGEST = 5000  # characters
@@ -58,7 +56,7 @@ Term = Callable[[Any], Any]
 class Formula:
     """A function of x, y and z, in floating-point arithmetic throughout. `key` names it in messages."""
 
-    variables: ClassVar[tuple[str, ...]] = ("x", "y", "z")
+    variables: tuple[str, ...] = ("x", "y", "z")
 
     def __init__(self, key: str, text: str, constants: Mapping[str, float] | None = None) -> None:
         self._key, self._operations = key, 0
@@ -165,32 +163,3 @@ class Formula:
 def _chain(tests: list[Callable[..., Any]], *values: Any) -> Any:
     """Evaluate a comparison such as a < x < b."""
     return functools.reduce(_AND, (test(*pair) for test, pair in zip(tests, pairwise(values), strict=True)))
-
-
-class _OfField(Formula):
-    variables = ("c", "u", "phi", "psi", "φ", "ψ")  # Each stands for the one argument.
-
-    def _lookup(self, name: str) -> Term:
-        return lambda value: value
-
-    def __call__(self, x: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return self._term(x)
-
-
-@dataclass(frozen=True)
-class FieldFormula(Parameters, key="field-formula"):
-    """A function of the value of φ or ψ, which a checkpoint can hold."""
-
-    text: str
-
-    def __post_init__(self) -> None:
-        _parsed(self.text)
-
-    def __call__(self, u: Any) -> Any:
-        return _parsed(self.text)(u)
-
-
-@functools.lru_cache(64)
-def _parsed(text: str) -> Formula:
-    return _OfField("", text)

@@ -9,7 +9,12 @@ from femkllm.physics.walls.base import DEFAULT_WELL
 
 
 def warn_of_default_wells(model: Model) -> None:
-    left_out = [wall for wall in model.walls if getattr(wall, "potential", None) is DEFAULT_WELL]
+    # A wall that scales its field by α may well mean other wells.
+    left_out = [
+        wall
+        for wall in model.walls
+        if getattr(wall, "potential", None) is DEFAULT_WELL and getattr(wall, "alpha", 1) == 1
+    ]
     phases = model.potential.phases if left_out else None
     if phases and max(abs(phases.low + 1), abs(phases.high - 1)) > 0.25:
         where = "The wall" if left_out[0].on is None else f"The wall on {left_out[0].on!r}"

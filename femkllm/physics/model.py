@@ -1,12 +1,13 @@
 """The continuous problem."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError
 from femkllm._support.parameters import Parameters
-from femkllm._support.types import FieldFunction, Source
+from femkllm._support.types import FieldFunction, PlaceFunction, Source, Velocity
 from femkllm.physics.mobility import Mobility, check_mobility
 from femkllm.physics.potentials import BasePotential, DoubleWell, check_potential
 from femkllm.physics.walls import Density, Wall
@@ -16,21 +17,27 @@ from femkllm.physics.walls import Density, Wall
 class Model(Parameters, key="model"):
     """The Cahn–Hilliard equation with one wall, a list of walls, or none:
 
-        φ_t = ∇·(m ∇μ) + source        μ = −ε Δφ + F'(φ)/ε + mu_source
+        φ_t + ∇·(φ v) = ∇·(m ∇μ) + reaction(φ) + source        μ = −ε Δφ + F'(φ)/ε + V + mu_source
 
     With `kappa` in place of `epsilon`, μ = −κ Δφ + F'(φ), as in physical units. The mobility m is a number,
     or a function of φ that is 0 or greater.
 
-    Boundary under no wall has ∂ₙφ = ∂ₙμ = 0. The sources are functions f(x, t), with x[0], x[1], ….
+    Boundary under no wall has ∂ₙφ = ∂ₙμ = 0. The sources and the `velocity` v are functions of x and t, with
+    x[0], x[1], …, and the `field` V is one of x. `noise` is the kT of Cook's noise, which repeats for a `seed`.
     """
 
     epsilon: float | None = None
     kappa: float | None = None
-    potential: BasePotential = field(default_factory=DoubleWell)
+    potential: BasePotential = dataclasses.field(default_factory=DoubleWell)
     mobility: float | FieldFunction = 1.0
     wall: Wall | Sequence[Wall] | None = None
-    source: Source | None = field(default=None, repr=False)
-    mu_source: Source | None = field(default=None, repr=False)
+    source: Source | None = dataclasses.field(default=None, repr=False)
+    mu_source: Source | None = dataclasses.field(default=None, repr=False)
+    velocity: Velocity | None = dataclasses.field(default=None, repr=False)
+    field: PlaceFunction | None = dataclasses.field(default=None, repr=False)
+    reaction: FieldFunction | None = dataclasses.field(default=None, repr=False)
+    noise: float = 0.0
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.epsilon is None and self.kappa is None:
@@ -44,6 +51,11 @@ class Model(Parameters, key="model"):
         self._check(check_mobility, "mobility")
         self._check(check_potential, "potential")
         self._check(checks.source, "source", "mu_source")
+        self._check(checks.velocity, "velocity")
+        self._check(checks.place_function, "field")
+        self._check(checks.optional_function, "reaction", signature="of φ, such as lambda u: -u")
+        self._check(checks.non_negative, "noise")
+        self._check(checks.count, "seed", least=0)
         if isinstance(self.wall, list):
             self._check(checks.sequence, "wall")
         for wall in self.walls:
@@ -60,7 +72,8 @@ class Model(Parameters, key="model"):
         """Return the energy density of the bulk, and then of each wall."""
         gradient, weight = (self.kappa or 0.0, 1.0) if self.epsilon is None else (self.epsilon, 1 / self.epsilon)
         bulk = Density(gradient, weight, self.potential, self.source, self.mu_source)
-        return [bulk, *(wall.density(bulk) for wall in self.walls)]
+        bulk = bulk._replace(field=self.field, velocity=self.velocity, reaction=self.reaction)
+        return [bulk, *(wall.density(bulk)._replace(field=wall.field) for wall in self.walls)]
 
     def bulk_mobility(self) -> Mobility:
         return Mobility.of(self.mobility, self.potential, "the bulk")

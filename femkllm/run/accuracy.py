@@ -25,9 +25,11 @@ from femkllm.physics.model import Model
 from femkllm.run.adaptive import driver_type
 from femkllm.run.image import Image
 from femkllm.run.initial import sampled
+from femkllm.run.initial_wall import portable
 from femkllm.run.simulation import Simulation
 from femkllm.schemes import DEFAULT_SCHEME, Scheme
 from femkllm.spaces import FDM, FEM, AdaptiveFEM, Space
+from femkllm.system.layout import Layout
 
 SECOND_ORDER = 0.25  # what halving the cells leaves of the error
 SLOWEST = 0.75  # what a refinement may leave of it, for the runs to count as converging
@@ -124,12 +126,14 @@ def estimate_error(
     save_at: Sequence[float] = (),
     refinements: int | None = None,
     progress: bool = False,
+    initial_wall: Any = None,
 ) -> ErrorEstimate:
     """Solve as `solve` does, twice more with shorter steps, and on `refinements` meshes of half the size each.
 
     With one refinement, the error is taken to be of second order in h. With more, its order is measured. Unless
     given there is one, and a second if the first changes φ so much that the order is in doubt.
     """
+    checks.instance("model", model, Model, "Model(epsilon=0.02)")
     checks.instance("space", space, Space, "FEM(mesh) or FDM(size, cells)")
     automatic, refinements = refinements is None, checks.count("refinements", 1 if refinements is None else refinements)
     refuse_oversized_mesh(
@@ -137,9 +141,16 @@ def estimate_error(
     )
     schemes = _shorter_steps(DEFAULT_SCHEME() if scheme is None else scheme)
     doubts: list[str] = []
+    wall_start = None if initial_wall is None else portable(initial_wall, Layout(model, space))
+    if model.noise:
+        raise InputError(
+            f"noise = {model.noise:g} draws other numbers for other steps and meshes, so such runs cannot be compared. "
+            "Estimate the error with noise = 0, and compare means over many seeds."
+        )
 
     def run(space: Space, initial: Any, scheme: Scheme, save_at: Sequence[float] = ()) -> tuple[State, Result, str]:
-        simulation = Simulation(model, space, initial, scheme=scheme, solver=solver, measure=measure, t_start=t_start)
+        options: dict[str, Any] = {"solver": solver, "measure": measure, "t_start": t_start}
+        simulation = Simulation(model, space, initial, scheme=scheme, initial_wall=wall_start, **options)
         start = simulation.state
         if progress:
             logger.info("Solving on %s nodes with %r.", f"{len(start.phi):,}", scheme)
@@ -264,7 +275,7 @@ def _finer(space: Space) -> Space:
     if isinstance(space, AdaptiveFEM):
         return space._halved()
     assert isinstance(space, FEM)
-    return FEM(space.mesh.refined(), mass=space.mass, periodic=space.periodic)
+    return FEM(space.mesh.refined(), **space._options)
 
 
 def _refinable(initial: Any, start: State, finer: Space) -> bool:

@@ -16,12 +16,13 @@ from femkllm.mesh.forest import TooManyNodes
 from femkllm.physics.model import Model
 from femkllm.run.driver import Driver
 from femkllm.run.first_mesh import first_mesh
+from femkllm.run.initial_wall import portable
 from femkllm.run.sizing import Gauge, Scale, coarse_walls, scales_of, wanted_widths
 from femkllm.schemes import Scheme
 from femkllm.schemes.base import Stepper
 from femkllm.spaces import AdaptiveFEM, Space
 from femkllm.system import Level, System
-from femkllm.system.energy import MAX, MINUS_MIN
+from femkllm.system.start import tied
 from femkllm.system.transfer import Transfer
 
 TRAVEL = 0.1  # of the range of φ: how much it may change between two looks at the mesh
@@ -93,6 +94,11 @@ class AdaptiveDriver(Driver):
                 "FEM on a fixed mesh (in a case: adapt = false)."
             )
         super().__init__(model, space, scheme, solver, measure)
+        if model.noise:
+            raise InputError(
+                f"noise = {model.noise:g} is rough everywhere, so it leaves an adaptive mesh nothing to coarsen. Use "
+                "StabilizedEuler with FEM on a fixed mesh (in a case: adapt = false)."
+            )
         assert isinstance(space, AdaptiveFEM)
         self._scales = scales_of(self.system, space)
         self._walls = coarse_walls(space, self._scales)
@@ -110,14 +116,14 @@ class AdaptiveDriver(Driver):
     def _own_values(self) -> tuple[float, ...]:
         return len(self._stage.space.points), self._remesh_energy
 
-    def start(self, initial: Any, t: float = 0.0) -> None:
-        most = self._most_nodes(self._stage.space)
+    def start(self, initial: Any, t: float = 0.0, initial_wall: Any = None) -> None:
+        most, initial_wall = self._most_nodes(self._stage.space), portable(initial_wall, self.system.layout)
         try:
-            space, initial = first_mesh(self._stage.space, self._scales, initial, t, most)
+            space, initial = first_mesh(self._stage.space, self._scales, initial, initial_wall, t, most)
         except TooManyNodes:
             raise InputError(self._too_many("The initial φ needs", most)) from None
         self._enter(self._built(space))
-        super().start(initial, t)
+        super().start(initial, t, initial_wall)
         self._low, self._high = self._range(self.level)
         self._demand = self._stage.needs(self.level, self._high - self._low).demand
 
@@ -125,6 +131,7 @@ class AdaptiveDriver(Driver):
         """Take a step, on a new mesh if it needs one. If that fails, the run stays on the old one."""
         stage, level, travel, demand = self._stage, self.level, self._travel, self._demand
         with np.errstate(all="ignore"), _solver_unannounced() if level.dt else nullcontext():
+            first = level = level if level.dt else tied(stage.system, level)
             if travel > TRAVEL * (self._high - self._low):
                 needs = stage.needs(level, self._high - self._low)
                 travel, demand = 0.0, max(demand, needs.demand)
@@ -132,7 +139,7 @@ class AdaptiveDriver(Driver):
                     demand = needs.demand
                     stage, level = self._remeshed(stage, level, stage.wanted(level, needs))
             stage, level, new = self._step(stage, level, t_end)
-        self._remesh_energy = level.energy - self.level.energy
+        self._remesh_energy = level.energy - first.energy
         if stage is not self._stage:
             vars(self._stage.space).pop("bulk", None)  # Snapshots keep their space alive, but need no matrices.
             self._enter(stage)
@@ -159,8 +166,7 @@ class AdaptiveDriver(Driver):
             stage, level = self._remeshed(stage, level, stage.wanted(new, needs), coarsen=False)
 
     def _range(self, level: Level) -> tuple[float, float]:
-        below, above = level.measures[:, [MINUS_MIN, MAX]].max(axis=0).tolist()
-        return min(self._low, -below), max(self._high, above)
+        return level.widened(self._low, self._high)
 
     def _remeshed(self, stage: _Stage, level: Level, wanted: Floats, *, coarsen: bool = True) -> tuple[_Stage, Level]:
         """Return the stage on the mesh of the `wanted` widths, with the stepper and the level carried over."""

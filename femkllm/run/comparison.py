@@ -10,13 +10,16 @@ from femkllm._support.errors import InputError
 from femkllm._support.machine import refuse_oversized_mesh
 from femkllm._support.types import Floats, PathLike
 from femkllm.diagnostics import fitted_order, l2_norm
+from femkllm.diagnostics.setting import nodal
 from femkllm.output.result import Result
 from femkllm.output.state import State
 from femkllm.physics.model import Model
 from femkllm.run.image import Image
+from femkllm.run.initial_wall import portable
 from femkllm.run.simulation import solve
 from femkllm.schemes import Scheme
 from femkllm.spaces import FDM, FEM
+from femkllm.system.layout import Layout
 
 SAMPLES = 21
 
@@ -65,6 +68,7 @@ def compare(
     refinements: int = 0,
     progress: bool = False,
     t_start: float = 0.0,
+    initial_wall: Any = None,
 ) -> Comparison:
     """Solve on `space` and on P1 elements with the same nodes, and then on `refinements` grids of half the size.
 
@@ -83,17 +87,20 @@ def compare(
     times = np.linspace(checks.non_negative("t_start", t_start), checks.positive("t_end", t_end), SAMPLES)
     mass = ("consistent" if refinements else "lumped") if mass is None else mass
 
+    wall_start = None if initial_wall is None else portable(initial_wall, Layout(model, space))
+
     def both(grid: FDM, save_at: Any) -> list[Result]:
         options: dict[str, Any] = {"scheme": scheme, "solver": solver, "save_at": save_at, "progress": progress}
+        options["initial_wall"] = wall_start
         backends = grid, FEM(grid.mesh, mass=mass, periodic=grid.periodic)
         return [solve(model, backend, initial, t_end=t_end, t_start=t_start, **options) for backend in backends]
 
-    def distances(grid: Any, gap: Floats) -> dict[str, float]:
-        on_walls = [l2_norm(grid, gap, wall=wall.on or True) for wall in model.walls]
-        return {"phi": l2_norm(grid, gap), "psi": float(np.linalg.norm(on_walls))}
+    def distances(a: State, b: State) -> dict[str, float]:
+        on_walls = [l2_norm(a.space, nodal(a, "psi") - nodal(b, "psi"), wall=wall.on or True) for wall in model.walls]
+        return {"phi": l2_norm(a.space, a.phi - b.phi), "psi": float(np.linalg.norm(on_walls))}
 
     fdm, fem = both(space, times)
-    differences = _columns([distances(space, a.phi - b.phi) for a, b in zip(fdm.snapshots, fem.snapshots, strict=True)])
+    differences = _columns([distances(a, b) for a, b in zip(fdm.snapshots, fem.snapshots, strict=True)])
     for name in ("energy", "mass", "mass_bulk", "mass_surface"):
         first, second = (np.interp(times, result.history["t"], result.history[name]) for result in (fdm, fem))
         differences[name] = np.abs(first - second)
@@ -102,7 +109,7 @@ def compare(
         FDM(space.size, [n * 2**k for n in space.cells], periodic=space.periodic) for k in range(1, refinements + 1)
     ]
     pairs = [[fdm, fem], *(both(grid, ()) for grid in grids)]
-    final = _columns([distances(a.space, a.phi - b.phi) for a, b in pairs])
+    final = _columns([distances(a, b) for a, b in pairs])
     h = max(np.divide(space.size, space.cells)) / 2.0 ** np.arange(len(pairs))
     orders = {name: fitted_order(h, values) for name, values in final.items() if refinements and values.all()}
     return Comparison(fdm, fem, times, differences, h, final, orders)

@@ -22,6 +22,7 @@ from femkllm.schemes import Scheme
 from femkllm.schemes.base import Stepper
 from femkllm.spaces import Space
 from femkllm.system import Level, System
+from femkllm.system.start import tied
 
 
 class Driver:
@@ -49,8 +50,8 @@ class Driver:
         self.resolution: Resolution = Resolution(system, finding)
         self._last_gathered: tuple[Level, Floats, Floats] | None = None
 
-    def start(self, initial: Any, t: float = 0.0) -> None:
-        self.level = self._previous = initial_level(self.system, initial, t)
+    def start(self, initial: Any, t: float = 0.0, initial_wall: Any = None) -> None:
+        self.level = self._previous = initial_level(self.system, initial, t, initial_wall)
         self._stepper.begin(t)
         self._record()
         self.gather()
@@ -76,8 +77,9 @@ class Driver:
 
     def advance(self, t_end: float = math.inf) -> None:
         with np.errstate(all="ignore"):  # The schemes check that each step's energy is finite.
-            level = self._stepper.advance(self.level, t_end)
-        self._previous, self.level = self.level, level
+            old = self.level if self.level.dt else tied(self.system, self.level)
+            level = self._stepper.advance(old, t_end)
+        self._previous, self.level = old, level
         self._record()
 
     def check_end(self, t_end: Any) -> float:

@@ -17,6 +17,7 @@ from femkllm.mesh.forest import TooManyNodes
 from femkllm.output.state import State
 from femkllm.run.image import Image
 from femkllm.run.initial import called, sampled
+from femkllm.run.initial_wall import psi_function
 from femkllm.run.sizing import Gauge, Scale, coarse_walls, source_contrast, wanted_widths
 from femkllm.spaces.adaptive import AdaptiveFEM
 from femkllm.spaces.location import locate
@@ -49,11 +50,19 @@ class _Datum:
         return scale.contrast(bulk.high - bulk.low) if self.is_phi else source_contrast(self.low, self.high)
 
 
-def first_mesh(space: AdaptiveFEM, scales: list[Scale], initial: Any, t: float, most: int) -> tuple[AdaptiveFEM, Any]:
+def first_mesh(
+    space: AdaptiveFEM, scales: list[Scale], initial: Any, initial_wall: Any, t: float, most: int
+) -> tuple[AdaptiveFEM, Any]:
     """Return the space that resolves the data, with `most` nodes at most, and the data in a form that fits it."""
     spacing = min(scale.h for scale in scales)
     initial = _portable(initial, space, spacing)
-    data = [_Datum(_function(initial), k, True) for k in range(len(scales))]
+    phi, psi = _function(initial), psi_function(initial, initial_wall)
+
+    def on_wall(points: Floats) -> Floats:
+        values = psi(points)
+        return phi(points) if values is None else values
+
+    data = [_Datum(on_wall if each.own_values else phi, k, True) for k, each in enumerate(scales)]
     data += [_Datum(each.source_at(j, t), k, False) for k, each in enumerate(scales) for j in range(len(each.sources))]
     space = space._on(space._forest, spacing)
     probed, walls = 0, coarse_walls(space, scales)

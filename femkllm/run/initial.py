@@ -11,6 +11,7 @@ from femkllm.mesh import topology
 from femkllm.output.state import State
 from femkllm.physics.mismatches import warn_of_default_wells, warn_of_far_data
 from femkllm.run.image import Image
+from femkllm.run.initial_wall import with_walls
 from femkllm.run.transfer import interpolated, with_masses_of
 from femkllm.spaces import Space
 from femkllm.spaces.grids import grid_of
@@ -18,15 +19,18 @@ from femkllm.system import Level, System
 from femkllm.system.start import admitted, level_at_rest
 
 
-def initial_level(system: System, initial: Any, t: float = 0.0) -> Level:
+def initial_level(system: System, initial: Any, t: float = 0.0, initial_wall: Any = None) -> Level:
     """Return the level at the start, for anything that `sampled` takes."""
     space = system.layout.space
     with np.errstate(all="ignore"):
         # The first process alone decides, or unseeded noise would differ between them.
         values = system.world.on_root(lambda: sampled(initial, space))
-        phi = admitted(system, system.share.scatter(values[space.node_of_dof]))
+        whole, inherited = system.world.on_root(
+            lambda: with_walls(system, values[space.node_of_dof], initial, initial_wall)
+        )
+        phi = admitted(system, system.share.scatter(whole))
         if isinstance(initial, State):
-            phi = with_masses_of(initial, system, phi)
+            phi = with_masses_of(initial, system, phi, inherited)
         gradient, measures = system.energy.evaluate(phi)
     if not np.isfinite(measures).all() or system.world.largest(not np.isfinite(gradient).all()):
         raise InputError(
@@ -35,7 +39,11 @@ def initial_level(system: System, initial: Any, t: float = 0.0) -> Level:
         )
     warn_of_default_wells(system.model)
     warn_of_far_data(system.model, values)
-    return level_at_rest(system, t, phi)
+    level = level_at_rest(system, t, phi)
+    if system.forcing.sees_state:
+        with np.errstate(all="ignore"):
+            system.loads(t, level)  # A faulty function is refused now, and not in the first step.
+    return level
 
 
 def sampled(initial: Any, space: Space, name: str = "The initial φ") -> Floats:

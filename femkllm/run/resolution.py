@@ -32,6 +32,7 @@ class _Part(NamedTuple):
     length: float
     limit: float
     on_wall: bool
+    places: Ints  # of each node's value in φ
 
 
 class Resolution:
@@ -39,7 +40,7 @@ class Resolution:
 
     def __init__(self, system: System, finding: str = "") -> None:
         self._system, self.finding = system, finding
-        mesh, model = system.layout.space.mesh, system.model
+        space, mesh, model = system.layout.space, system.layout.space.mesh, system.model
         regions = [mesh.cells, *(mesh.boundary_facets[wall.facet_rows] for wall in system.layout.walls)]
         self._parts: list[_Part] = []
         self._gap, self._checked = math.inf, np.zeros(0)
@@ -48,7 +49,11 @@ class Resolution:
             if math.isfinite(length) and simplices.shape[1] > 1:
                 low, high = (part.density.potential.phases or part.density.potential.span)[:2]
                 limit = (LUMPED if part.rule.interpolation is None else CONSISTENT)[k > 0]
-                self._parts.append(_Part(part.name, simplices, (low + high) / 2, length, limit, k > 0))
+                places = np.arange(len(space.node_of_dof))
+                if k:
+                    places[system.layout.walls[k - 1].dofs] = system.layout.walls[k - 1].values
+                middle = (low + high) / 2
+                self._parts.append(_Part(part.name, simplices, middle, length, limit, k > 0, places[space.dof_of_node]))
                 self._gap = min(self._gap, high - low)
 
     def look(self, phi: Floats) -> None:
@@ -59,8 +64,8 @@ class Resolution:
         if not system.world.largest(first or bool(np.abs(phi - self._checked).max() > MOVED * self._gap)):
             return
         self._checked, space = phi.copy(), system.layout.space
-        values = system.share.gather(phi)[space.dof_of_node]
-        found = [(*_worst_extent(space.points, part, values), part) for part in self._parts]
+        values = system.share.gather(phi)
+        found = [(*_worst_extent(space.points, part, values[part.places]), part) for part in self._parts]
         if found := [each for each in found if each[0] > each[2].limit * each[2].length * (1 + 1e-6)]:
             extent, place, part = max(found, key=lambda each: each[0] / (each[2].limit * each[2].length))
             bulk = not part.on_wall
@@ -73,7 +78,7 @@ class Resolution:
                 f"a larger {'epsilon or kappa' if bulk else 'delta or kappa of the wall'}."
             )
         elif first and not self._parts[0].on_wall:
-            self.finding = self._unresolved_mixture(values)
+            self.finding = self._unresolved_mixture(values[space.dof_of_node])
         if self.finding:
             warn(self.finding)
 

@@ -45,11 +45,12 @@ class Simulation:
         solver: str = "auto",
         measure: Mapping[str, Measure | str] | None = None,
         t_start: float = 0.0,
+        initial_wall: Any = None,
     ) -> None:
         start = checks.non_negative("t_start", t_start)
         scheme = DEFAULT_SCHEME() if scheme is None else scheme
         self._driver = driver_type(space)(model, space, scheme, solver, measure)
-        self._driver.start(initial, start)
+        self._driver.start(initial, start, initial_wall)
 
     @property
     def model(self) -> Model:
@@ -203,6 +204,7 @@ def solve(
     overwrite: bool = False,
     measure: Mapping[str, Measure | str] | None = None,
     t_start: float = 0.0,
+    initial_wall: Any = None,
 ) -> Result:
     """Solve `model` on `space` from `t_start` to exactly `t_end`.
 
@@ -221,10 +223,15 @@ def solve(
         overwrite: whether to replace results that `out` already holds.
         measure: more columns of the history: for each name, a function from a state to a number.
         t_start: the time of `initial`.
+        initial_wall: the first ψ of a `BulkSurface`: a number, a function of x, an array like `psi`, or a state.
+            Unless given, it is the ψ of `initial` if that is a state, and otherwise φ/α.
     """
     if checks.non_negative("t_end", t_end) < checks.non_negative("t_start", t_start):
         raise InputError(f"t_end = {t_end:.14g} lies before t_start = {t_start:.14g}. It is a time, not a duration.")
-    return Simulation(model, space, initial, scheme=scheme, solver=solver, measure=measure, t_start=t_start).run(
+    simulation = Simulation(
+        model, space, initial, scheme=scheme, solver=solver, measure=measure, t_start=t_start, initial_wall=initial_wall
+    )
+    return simulation.run(
         t_end,
         save_at=save_at,
         out=out,

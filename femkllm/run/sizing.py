@@ -48,6 +48,7 @@ class Scale(NamedTuple):
     separates: bool
     thrift: Thrift
     sources: tuple[Source, ...]
+    own_values: bool  # a wall's ψ that is no trace of φ
 
     @property
     def middle(self) -> float:
@@ -75,8 +76,8 @@ def scales_of(system: System, space: AdaptiveFEM) -> list[Scale]:
     """Return the scales of the bulk, and of each wall that has interfaces or sources of its own."""
     found: list[Scale] = []
     for k, (part, length) in enumerate(zip(system.parts, length_scales(system.model), strict=False)):
-        density, separates = part.density, math.isfinite(length)
-        if k and (not (separates or density.source or density.mu_source) or space.mesh.dim == 1):
+        density, separates, own = part.density, math.isfinite(length), bool(part.density.coupling)
+        if k and (not (separates or own or density.source or density.mu_source) or space.mesh.dim == 1):
             continue
         if k and not separates:
             length = found[0].length
@@ -86,7 +87,7 @@ def scales_of(system: System, space: AdaptiveFEM) -> list[Scale]:
         h = (length / 2 if space.h is None else space.h) / 2**space._halvings
         sources = tuple(source for source in (density.source, density.mu_source) if source)
         on = system.model.walls[k - 1].on if k else None
-        found.append(Scale(k, on, density.potential, length, h, separates, THRIFT[space.mesh.dim], sources))
+        found.append(Scale(k, on, density.potential, length, h, separates, THRIFT[space.mesh.dim], sources, own))
     return found
 
 

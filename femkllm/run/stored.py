@@ -75,8 +75,9 @@ def load(folder: PathLike) -> Result:
         space = rebuild_space(header["space"], arrays)
         phi, wall_nodes = arrays["phi"][space.dof_of_node], arrays["wall_nodes"]
         setting = Setting(_phases(header), arrays["wall_facets"])
+        psi = arrays.get("psi", phi[wall_nodes])  # In format 1, ψ is always the trace of φ.
         return Result(
-            *(header["simulation"]["t"], phi, arrays["mu"], phi[wall_nodes], arrays["mu_surface"], wall_nodes),
+            *(header["simulation"]["t"], phi, arrays["mu"], psi, arrays["mu_surface"], wall_nodes),
             snapshots=StoredFrames(path, header["output"]["frames"], wall_nodes, space, setting),
             history=dict(zip(header["columns"], arrays["history"].T.copy(), strict=True)),
             stats=header["simulation"]["stats"],

@@ -5,7 +5,7 @@ import numpy as np
 from femkllm._support.errors import warn
 from femkllm._support.types import Floats
 from femkllm.diagnostics.sampling import check_same_domain, same_nodes
-from femkllm.diagnostics.setting import boundary_facets, space_of
+from femkllm.diagnostics.setting import boundary_facets, nodal, space_of
 from femkllm.linalg.vectors import dot
 from femkllm.mesh import topology
 from femkllm.output.state import State
@@ -28,14 +28,15 @@ def interpolated(state: State, space: Space) -> Floats:
     return locate(old, space.points).sample(state.phi)
 
 
-def with_masses_of(state: State, system: System, phi: Floats) -> Floats:
+def with_masses_of(state: State, system: System, phi: Floats, inherited: list[int]) -> Floats:
     """Return φ with the ∫φ and each wall's ∫ψ that `state` has, and so with every mass that a model conserves.
 
     A constant is added everywhere, and another on each wall. Within a potential's bounds, that is done to the logit.
+    A wall's own ψ counts only if its part is among the `inherited`.
     """
-    if state.space is system.layout.space:
+    if state.space is system.layout.space or state.space.revolution != system.layout.space.revolution:
         return phi
-    masses = system.world.on_root(lambda: _masses(state, system))
+    masses = system.world.on_root(lambda: _masses(state, system, inherited))
     parts, wanted = [system.parts[k] for k in masses], np.array(list(masses.values()))
     weights = np.array([part.trace.T @ part.region.weights for part in parts])
     places = np.array([system.share.assembled(row) > 0 for row in weights], dtype=float)
@@ -61,23 +62,19 @@ def with_masses_of(state: State, system: System, phi: Floats) -> Floats:
     return phi
 
 
-def _masses(state: State, system: System) -> dict[int, float]:
+def _masses(state: State, system: System, inherited: list[int]) -> dict[int, float]:
     """Return the old mass of the bulk, and of each wall that the old mesh knows, by the number of its part."""
-    old, mesh = state.space, system.layout.space.mesh
+    old = state.space
     masses = {0: dot(old.bulk.weights, state.phi[old.node_of_dof])}
     for k, (wall, placed) in enumerate(zip(system.model.walls, system.layout.walls, strict=False), 1):
         names = [wall.on] if isinstance(wall.on, str) else wall.on or []
-        if any(name not in old.mesh.boundaries for name in names):
+        own = placed.first_value is not None
+        if any(name not in old.mesh.boundaries for name in names) or (own and k not in inherited):
             continue
         facets = boundary_facets(old, None)
         if names:
             facets = facets[topology.contained(facets, np.concatenate([old.mesh.boundaries[name] for name in names]))]
-        sizes = topology.measures(old.points, facets)
-        if (
-            abs(sizes.sum() / topology.measures(mesh.points, mesh.boundary_facets[placed.facet_rows]).sum() - 1)
-            < SAME_WALL
-        ):
-            values = state.phi.copy()
-            values[state.wall_nodes] = state.psi
-            masses[k] = dot(sizes, values[facets].mean(axis=1))
+        region = old.region(facets) if len(facets) else None
+        if region and abs(region.weights.sum() / system.energy.sizes[k] - 1) < SAME_WALL:
+            masses[k] = dot(region.weights, nodal(state, "psi" if own else "phi")[old.node_of_dof[region.dofs]])
     return masses

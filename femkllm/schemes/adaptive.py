@@ -15,6 +15,7 @@ from femkllm.linalg.vectors import dot
 from femkllm.physics.potentials import BasePotential
 from femkllm.schemes.base import NotFinite, Scheme, Stepper, check_tolerance
 from femkllm.schemes.bdf2 import STABILISATION, bdf2_step, coefficient
+from femkllm.schemes.pulses import missed_change
 from femkllm.system import Level, System
 from femkllm.system.energy import MAX, MINUS_MIN
 
@@ -53,7 +54,7 @@ class AdaptiveBDF2(Scheme, key="adaptive-bdf2"):
 
 
 class _AdaptiveStepper(Stepper):
-    remembered = ("rung", "lowest", "highest", "halvings", "wait", "patience", "climbed", "lag", "path")
+    remembered = ("rung", "lowest", "highest", "halvings", "wait", "patience", "climbed", "lag", "path", "origin")
 
     def __init__(self, system: System, tol: float) -> None:
         super().__init__(system)
@@ -105,7 +106,7 @@ class _AdaptiveStepper(Stepper):
         )
 
     def restore(self, memory: dict[str, Any], arrays: dict[str, Floats]) -> None:
-        super().restore({"lag": 0.0, "path": 0.0, **memory}, arrays)  # Format 1 has neither.
+        super().restore({"lag": 0.0, "path": 0.0, "origin": 0.0, **memory}, arrays)  # Format 1 has none of them.
 
     def _watch_friction(self, new: Level) -> None:
         """Add up how far the term s (φ − φ*) has held φ back, from its share of each step's work."""
@@ -145,7 +146,7 @@ class _AdaptiveStepper(Stepper):
         return min(self.top_rung, self._rung_below(change / max(rate, change / (self.unit * math.sqrt(self.tol)))))
 
     def _attempt(self, level: Level, t_end: float, euler: bool) -> Level | None:
-        """Take the step whose coefficient is on the current rung; return None if the result is not finite."""
+        """Take the step whose coefficient is on the current rung; return None if it is of no use at all."""
         tau = self._tau()
         # For BDF2, dt is the positive root of coefficient(dt, level.dt) = tau.
         half = tau - level.dt / 2
@@ -155,11 +156,13 @@ class _AdaptiveStepper(Stepper):
         if t + dt / 20 >= t_end:
             t, dt = t_end, t_end - level.t
             tau = dt if euler else coefficient(dt, level.dt)
+        if missed_change(self.system, level, t, self.origin, t_end) > PREDICTOR_ERROR * self.tol * self._scale(level):
+            return None
         s = self._stabilisation()
         try:
             if not euler:
                 return bdf2_step(self, level, t, dt, tau, s)
-            solution, dissipation = self.system.solve(tau, s, t, level.gradient, None, level.solution)
+            solution, dissipation = self.system.solve(tau, s, t, level.phi, level.gradient, None, level.solution)
             return self.level_after(level, t, dt, solution[: len(level.phi)], solution, dissipation)
         except NotFinite:
             return None
@@ -172,8 +175,7 @@ class _AdaptiveStepper(Stepper):
         return self.system.rms(new.change - new.dt / old.dt * old.change) / allowed
 
     def _range(self, level: Level) -> tuple[float, float]:
-        in_bulk = level.measures[0].tolist()
-        return min(self.lowest, -in_bulk[MINUS_MIN]), max(self.highest, in_bulk[MAX])
+        return level.widened(self.lowest, self.highest)
 
     def _scale(self, level: Level) -> float:
         lowest, highest = self._range(level)

@@ -27,17 +27,24 @@ class Stepper(ABC):
 
     # The attributes that change from step to step. A checkpoint stores them, as JSON.
     remembered: ClassVar[tuple[str, ...]] = ()
+    takes_noise: ClassVar[bool] = False
     rejected = 0
+    origin = 0.0  # the time at which the run began
 
     def __init__(self, system: System) -> None:
+        if system.model.noise and not self.takes_noise:
+            raise InputError(
+                f"noise = {system.model.noise:g} needs steps of a fixed length that do not look back. Use "
+                'StabilizedEuler(dt) (in a case: scheme = "stabilized-euler" and dt).'
+            )
         self.system = system
 
     @abstractmethod
     def advance(self, level: Level, t_end: float) -> Level:
         """Return the level after one step, which ends at `t_end` at the latest."""
 
-    def begin(self, t: float) -> None:  # noqa: B027
-        """Take note of the time at which a new run starts."""
+    def begin(self, t: float) -> None:
+        self.origin = t
 
     def check_span(self, span: float) -> None:  # noqa: B027
         """Raise if a run of that length is out of reach."""
@@ -103,7 +110,6 @@ class FixedStepper(Stepper):
     """Counts its steps from `origin` and multiplies, since a sum of steps would drift."""
 
     remembered = ("origin", "count")
-    origin = 0.0
     count = 0
 
     def __init__(self, system: System, dt: float) -> None:
@@ -113,9 +119,6 @@ class FixedStepper(Stepper):
     @abstractmethod
     def step(self, level: Level, t: float, dt: float) -> Level:
         """Return the level at `t`, one step of `dt` later."""
-
-    def begin(self, t: float) -> None:
-        self.origin = t
 
     def advance(self, level: Level, t_end: float) -> Level:
         t = self.origin + (self.count + 1) * self.dt

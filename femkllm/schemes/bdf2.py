@@ -38,9 +38,9 @@ def bdf2_step(stepper: Stepper, level: Level, t: float, dt: float, tau: float, s
     """Take a step of any length: with ω = dt/dtⁿ, φ* = φⁿ + ω Δφ and φ_b = φⁿ + ω²/(1 + 2ω) Δφ."""
     system, ratio = stepper.system, dt / level.dt
     predicted = ratio * level.change
-    gradient = system.energy.gradient(level.phi + predicted)
+    at = level.phi + predicted
     lead = (1 + ratio) / (1 + 2 * ratio) * predicted
-    solution, dissipation = system.solve(tau, s, t, gradient, lead, level.solution)
+    solution, dissipation = system.solve(tau, s, t, at, system.energy.gradient(at), lead, level.solution)
     predicted += solution[: len(predicted)]
     return stepper.level_after(level, t, dt, predicted, solution, dissipation)
 
@@ -58,7 +58,8 @@ class _BDF2Stepper(FixedStepper):
     def _first_step(self, level: Level, t: float, dt: float) -> Level:
         """Go halfway between two Euler steps of ⅔ dt, which have the matrix of all later steps."""
         system, tau, n = self.system, coefficient(dt, dt), len(level.phi)
-        first, early = system.solve(tau, self.s, level.t + tau, level.gradient, None, level.solution)
+        first, early = system.solve(tau, self.s, level.t + tau, level.phi, level.gradient, None, level.solution)
         # Sources are taken no later than t, which costs no more than Euler's own error.
-        second, late = system.solve(tau, self.s, t, system.energy.gradient(level.phi + first[:n]), None, first)
+        at = level.phi + first[:n]
+        second, late = system.solve(tau, self.s, t, at, system.energy.gradient(at), None, first)
         return self.level_after(level, t, dt, first[:n] + second[:n] / 2, (first + second) / 2, (early + late) / 2)

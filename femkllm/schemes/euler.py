@@ -32,6 +32,8 @@ class StabilizedEuler(Scheme, key="stabilized-euler"):
 
 
 class _EulerStepper(FixedStepper):
+    takes_noise = True
+
     def __init__(self, system: System, scheme: StabilizedEuler) -> None:
         super().__init__(system, scheme.dt)
         bounds = [curvature / 2 for curvature in system.energy.curvature_bounds()]
@@ -48,7 +50,7 @@ class _EulerStepper(FixedStepper):
                 )
 
     def step(self, level: Level, t: float, dt: float) -> Level:
-        solution, dissipation = self.system.solve(dt, self.s, t, level.gradient, None, level.solution)
+        solution, dissipation = self.system.solve(dt, self.s, t, level.phi, level.gradient, None, level.solution)
         new = self.level_after(level, t, dt, solution[: len(level.phi)], solution, dissipation)
         if self.expects_decay and self.system.energy.rose(level.energy, new.energy):
             self.expects_decay = False

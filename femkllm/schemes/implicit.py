@@ -12,9 +12,9 @@ from femkllm._support.types import Floats
 from femkllm.linalg.saddle import Work
 from femkllm.schemes.base import Scheme, Stepper, check_tolerance, refuse_too_many_steps
 from femkllm.schemes.past import Past, bdf_sums
+from femkllm.schemes.pulses import missed_change
 from femkllm.schemes.settling import settled
 from femkllm.system import Level, System
-from femkllm.system.energy import MAX, MINUS_MIN
 from femkllm.system.growth import fastest_growth
 from femkllm.system.newton import Linearization, Newton, Step
 from femkllm.system.transfer import Transfer
@@ -54,17 +54,8 @@ class ImplicitBDF(Scheme, key="implicit-bdf"):
 
 class _ImplicitStepper(Stepper):
     remembered = (
-        "dt",
-        "order",
-        "lowest",
-        "highest",
-        "growth",
-        "unprobed",
-        "probed_dt",
-        "concavity",
-        "waste",
-        "contraction",
-        "calm",
+        *("dt", "order", "lowest", "highest", "growth", "unprobed", "probed_dt"),
+        *("concavity", "waste", "contraction", "calm", "origin"),
     )
 
     def __init__(self, system: System, scheme: ImplicitBDF) -> None:
@@ -82,7 +73,7 @@ class _ImplicitStepper(Stepper):
         self.contraction = 0.5
         self.calm = 0  # steps since the last rejection or change of order
         self.mode: Floats | None = None  # of that instability
-        self.factored: tuple[Floats, float] | None = None  # the φ and τ of the Jacobian, to make it again on resuming
+        self.factored: tuple[Floats, float, Floats, float] | None = None  # the Jacobian's φ, τ, w and t, for resuming
         self.jacobian: Linearization | None = None
         self.degree = 1  # of the last step
         # The changes of φ, of w and, within bounds, of the logit.
@@ -104,12 +95,12 @@ class _ImplicitStepper(Stepper):
         return phi, np.concatenate([phi - old.phi, new.w + change[self._w]])
 
     def memory(self) -> dict[str, Any]:
-        return {**super().memory(), "steps": self.past.steps, "factored_tau": self.factored and self.factored[1]}
+        return {**super().memory(), "steps": self.past.steps, "factored": self.factored and self.factored[1::2]}
 
     def arrays(self) -> dict[str, Floats]:
         gather, both = self.system.share.gather, self._w.stop
         rows = [[gather(piece) for piece in (row[:both], row[both:]) if len(piece)] for row in self.past.rows]
-        fields = {"mode": self.mode, "factored_phi": self.factored and self.factored[0]}
+        fields = {"mode": self.mode, "factored": self.factored and np.concatenate(self.factored[::2])}
         whole = {name: gather(field) for name, field in fields.items() if field is not None}
         return {"past": np.array([np.concatenate(row) for row in rows]), **whole}
 
@@ -119,8 +110,9 @@ class _ImplicitStepper(Stepper):
         rows = [[scatter(piece) for piece in (row[:both], row[both:]) if len(piece)] for row in arrays["past"]]
         self.past = Past(tuple(memory["steps"]), np.array([np.concatenate(row) for row in rows]))
         self.mode = scatter(arrays["mode"]) if "mode" in arrays else None
-        if memory["factored_tau"] is not None:
-            self.factored = scatter(arrays["factored_phi"]), memory["factored_tau"]
+        if memory["factored"] is not None:
+            fields, (tau, t) = scatter(arrays["factored"]), memory["factored"]
+            self.factored = fields[self._phi], tau, fields[self._w], t
 
     def release(self) -> None:
         self.jacobian = None
@@ -141,14 +133,14 @@ class _ImplicitStepper(Stepper):
         ]
         self.past = Past(old.past.steps, np.array([np.concatenate(row) for row in rows]))
         tau = 1 / bdf_sums([min(self.dt, self.max_step), *self.past.steps[: self.order - 1]])[-1]
-        self.factored, self.waste = (level.phi, min(tau, self.longest)), 0.0
+        self.factored, self.waste = (level.phi, min(tau, self.longest), level.w, level.t), 0.0
         self.jacobian = Linearization(self.system, *self.factored)
         allowed = NEWTON_SHARE * self._allowed()
         self.past, level = settled(self.system, self.newton, self.jacobian, self.past, level, self.order, allowed)
         return level
 
     def advance(self, level: Level, t_end: float) -> Level:
-        self.lowest, self.highest = self._range(level)
+        self.lowest, self.highest = level.widened(self.lowest, self.highest)
         if self._rests(level, t_end):
             return self._rested(level, t_end)
         if not self.past.steps:
@@ -160,7 +152,9 @@ class _ImplicitStepper(Stepper):
             left = t_end - level.t
             # Two even steps are better than a long and a tiny one.
             t = t_end if left <= min(1.05 * self.dt, self.max_step) else level.t + min(self.dt, left / 2)
-            if (new := self._attempt(level, t)) is not None:
+            if missed_change(self.system, level, t, self.origin, t_end) > self._allowed():
+                self.dt = (t - level.t) / 3
+            elif (new := self._attempt(level, t)) is not None:
                 return new
             self.rejected += 1
             self.calm = 0
@@ -189,10 +183,6 @@ class _ImplicitStepper(Stepper):
         self.past, self.order, self.degree = Past((), np.zeros((0, 0))), 1, 0
         t = t_end if dt == t_end - level.t else level.t + dt
         return replace(level, t=t, dt=dt, change=np.zeros(len(level.phi)))
-
-    def _range(self, level: Level) -> tuple[float, float]:
-        in_bulk = level.measures[0].tolist()
-        return min(self.lowest, -in_bulk[MINUS_MIN]), max(self.highest, in_bulk[MAX])
 
     def _scale(self) -> float:
         """Return half the range of φ so far; for a uniform start, a small part of the potential's own."""
@@ -270,7 +260,7 @@ class _ImplicitStepper(Stepper):
             if fresh:
                 self.jacobian = self.factored = None  # The old factor may be all the memory there is.
                 tau = min(self.longest, step.tau * (1.6 if mismatch > MISMATCH and system.solves.cost else 1))
-                self.jacobian, self.factored = Linearization(system, phi, tau), (phi, tau)
+                self.jacobian, self.factored = Linearization(system, phi, tau, w, step.t), (phi, tau, w, step.t)
                 self.waste, self.contraction = 0.0, 0.3 if system.solves.cost else min(self.contraction, 0.3)
             assert self.jacobian is not None
             if not trial and self._outruns_growth(self.jacobian, phi, dt):

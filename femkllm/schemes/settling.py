@@ -33,7 +33,7 @@ def settled(
         phi, w = bounds.moved(level.phi, change[n + m :] if bounds.active else change[:n]), level.w + change[n : n + m]
         start = level.phi + change[:n]
         lead = -tau * past.combined(past.slope_weights(ago, degree), slice(n))
-        step = newton.step(level.t + ago, tau, start, lead)._replace(gain=0.0)
+        step = newton.step(level.t + ago, tau, start, lead)._replace(keeps_masses=True)
         outcome = newton.solve(step, jacobian, phi, w, allowed, allowed / 10, 0.3, loose=False)
         if not outcome.converged:
             break

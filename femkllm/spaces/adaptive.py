@@ -29,14 +29,21 @@ class AdaptiveFEM(FEM):
     _halvings = 0  # of all sizes, for the runs of an error estimate
 
     def __init__(
-        self, mesh: Mesh, *, h: float | None = None, mass: str = "lumped", periodic: Sequence[str] = ()
+        self,
+        mesh: Mesh,
+        *,
+        h: float | None = None,
+        mass: str = "lumped",
+        periodic: Sequence[str] = (),
+        axisymmetric: bool = False,
+        spherical: bool = False,
     ) -> None:
         self.h = None if h is None else checks.positive("h", h)
-        super().__init__(mesh, mass=mass, periodic=periodic)
+        super().__init__(mesh, mass=mass, periodic=periodic, axisymmetric=axisymmetric, spherical=spherical)
         self._coarse, self._coarse_glued = mesh, self._glued
 
     def __repr__(self) -> str:
-        return f"AdaptiveFEM({self.mesh!r}, h={self.h!r}, mass={self.mass!r}, periodic={self.periodic})"
+        return "Adaptive" + super().__repr__().replace(", mass=", f", h={self.h!r}, mass=")
 
     @cached_property
     def _forest(self) -> Forest:
@@ -72,10 +79,9 @@ class AdaptiveFEM(FEM):
         coarse = copy.copy(self)
         coarse.mesh = self._coarse
         data, arrays = FEM.stored(coarse)
-        spheres = np.asarray(self._coarse._data.spheres, dtype=float).tolist()
-        return {**data, "h": self.h, "spacing": self.spacing, "spheres": spheres}, {**arrays, **self._nodes()}
+        return {**data, "h": self.h, "spacing": self.spacing}, {**arrays, **self._nodes()}
 
     @classmethod
     def from_stored(cls, data: dict[str, Any], arrays: dict[str, Any]) -> Self:
-        mesh = Mesh._of(replace(FEM.from_stored(data, arrays).mesh._data, spheres=data["spheres"]))
-        return cls(mesh, h=data["h"], mass=data["mass"], periodic=data["periodic"])._with_nodes(arrays, data["spacing"])
+        coarse = FEM.from_stored(data, arrays)
+        return cls(coarse.mesh, h=data["h"], **coarse._options)._with_nodes(arrays, data["spacing"])

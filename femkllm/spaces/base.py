@@ -22,6 +22,8 @@ class Space(ABC):
     Nodes that periodicity glues share one degree of freedom (dof). Users see nodes; the solver sees dofs.
     """
 
+    revolution = 0  # the dimensions that a symmetry adds: 1 for an axis, 2 for a centre
+
     def __init__(self, mesh: Mesh, periodic: Sequence[str]) -> None:
         self.mesh = mesh
         self.periodic = check_directions(periodic, mesh.dim)
@@ -79,6 +81,10 @@ class Space(ABC):
                     )
             masks = [chosen & topology.contained(mesh.boundary_facets, mesh.boundaries[name]) for name in names]
             if glued := [name for name, mask in zip(names, masks, strict=True) if not mask.any()]:
+                if self.revolution and self.points[mesh.boundaries[glued[0]], 0].max() < 1e-6 * self.points[:, 0].max():
+                    raise InputError(
+                        f"on = {glued[0]!r} is the axis of symmetry, which is no wall. Name another boundary."
+                    )
                 raise InputError(
                     f"on = {glued[0]!r} is not a wall, because periodic = {list(self.periodic)} glues it to the "
                     "opposite side. Name another boundary, or drop that direction."

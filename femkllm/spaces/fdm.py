@@ -1,7 +1,7 @@
 """Finite differences on a rectangle or a box, built from stencils."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +9,11 @@ from scipy import sparse
 
 from femkllm._support import checks
 from femkllm._support.types import Floats, Ints, Sparse
-from femkllm.linalg.matrices import differences, selection, weighted
+from femkllm.linalg.matrices import differences, weighted
 from femkllm.mesh import Mesh, topology
 from femkllm.mesh.structured import grid_shape
 from femkllm.spaces.base import Space
-from femkllm.spaces.region import Region
+from femkllm.spaces.region import Edges, Region
 
 
 class FDM(Space):
@@ -41,18 +41,20 @@ class FDM(Space):
 
     @cached_property
     def bulk(self) -> Region:
-        weights: Any = np.ones(1)
-        stencil = sparse.csr_array((1, 1))
-        for length, n in zip(self.size, self.cells, strict=True):
-            links = np.column_stack([np.arange(n), np.arange(1, n + 1)])
-            along, second = _linked(links, np.full(n, length / n), np.full(n, n / length), n + 1)
-            stencil = sparse.kron(sparse.diags_array(along), stencil, "csr")
-            stencil += sparse.kron(second, sparse.diags_array(weights), "csr")
-            weights = np.kron(along, weights)
-        dofs = np.arange(len(self.node_of_dof))
-        unwrap = selection(self.dof_of_node, len(dofs))
-        stiffness = (unwrap.T @ stencil @ unwrap).tocsr()
-        return Region.lumped(dofs, unwrap.T @ weights, stiffness, lambda: self.points[self.node_of_dof])
+        def along(axis: int, factor: Floats) -> Floats:
+            """Return the product of `factor` along an axis with the trapezoid weights along the others."""
+            lines = [
+                np.r_[0.5, np.ones(n - 1), 0.5] * length / n for length, n in zip(self.size, self.cells, strict=True)
+            ]
+            lines[axis] = factor
+            return reduce(np.multiply.outer, lines[::-1]).ravel()
+
+        nodes = np.arange(len(self.points), dtype=np.int32).reshape([n + 1 for n in self.cells[::-1]])
+        links, sizes = [], []
+        for axis, (length, n) in enumerate(zip(self.size, self.cells, strict=True)):
+            links.append(np.column_stack([nodes.take(np.arange(n) + end, -1 - axis).ravel() for end in (0, 1)]))
+            sizes.append(along(axis, np.full(n, length / n)))
+        return _Stencil(self, np.concatenate(links), np.concatenate(sizes), self.mesh.dim).region()
 
     def region(self, simplices: Ints) -> Region:
         links, sizes = simplices, topology.measures(self.points, simplices)
@@ -61,13 +63,34 @@ class FDM(Space):
             sides = simplices[:, [(0, 1), (1, 2), (2, 0)]]
             legs = np.count_nonzero(np.diff(self.points[sides], axis=2)[:, :, 0], axis=2) == 1
             links, sizes = sides[legs], np.repeat(sizes, 2)
-        lengths = topology.measures(self.points, links)
-        dofs, links = topology.renumber(self.dof_of_node[links])
-        weights, stiffness = _linked(links, sizes / (self.mesh.dim - 1), sizes / lengths**2, len(dofs))
-        return Region.lumped(dofs, weights, stiffness, lambda: self.points[self.node_of_dof[dofs]])
+        return _Stencil(self, links, sizes, self.mesh.dim - 1).region()
 
 
-def _linked(links: Ints, sizes: Floats, couplings: Floats, size: int) -> tuple[Floats, Sparse]:
-    """Return the trapezoid weights, and those times the negative second difference, of linked nodes."""
-    weights = np.bincount(links.ravel(), np.repeat(sizes / 2, 2), size).astype(float)
-    return weights, weighted(differences(links, size), couplings)
+class _Stencil:
+    """Linked nodes. Each link stands for a piece of the region of that size, and `dim` of them cover each point."""
+
+    def __init__(self, space: FDM, links: Ints, sizes: Floats, dim: int) -> None:
+        self._points, self._links, self._sizes = space.points, links, sizes
+        self.dofs, self._ends = topology.renumber(space.dof_of_node[links])
+        self._nodes = space.node_of_dof[self.dofs]
+        self._weights = np.bincount(self._ends.ravel(), np.repeat(sizes / (2 * dim), 2)).astype(float)
+        self._couplings = sizes / topology.measures(space.points, links) ** 2
+
+    def region(self) -> Region:
+        return Region.lumped(self.dofs, self._weights, weighted(self._differences(), self._couplings), self)
+
+    def _differences(self) -> Sparse:
+        return differences(self._ends, len(self.dofs))
+
+    def points(self) -> Floats:
+        return self._points[self._nodes]
+
+    def edges(self) -> Edges:
+        return Edges(self._ends, sparse.diags_array(self._couplings / 2) @ abs(self._differences()))
+
+    def derivatives(self) -> list[Sparse]:
+        steps, means = self._points[self._links[:, 1]] - self._points[self._links[:, 0]], self.edges().means
+        return [(self._differences().T @ sparse.diags_array(step) @ means).tocsr() for step in steps.T]
+
+    def roots(self) -> tuple[Sparse, Sparse]:
+        return sparse.diags_array(self._couplings**0.5) @ self._differences(), sparse.diags_array(self._weights**0.5)

@@ -9,11 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from femkllm._support import checks
+from femkllm._support.errors import InputError
 from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.mesh import Mesh, topology
 from femkllm.mesh.cleaning import CleanMesh
 from femkllm.spaces.base import Space
 from femkllm.spaces.region import Edges, Quadrature, Region
+from femkllm.spaces.simplices import orbits, shape_gradients, sizes
 
 
 class FEM(Space):
@@ -21,22 +23,59 @@ class FEM(Space):
 
     With `mass="lumped"` the potential is taken at the nodes. With `mass="consistent"`, F and F' are
     integrated by the rule of degree two that also gives the mass matrix. The energy law is exact in both.
+
+    With `axisymmetric`, x is the radius and y the axis, and integrals are those of the body of revolution; an
+    interval is then a cylinder's section, of length one. With `spherical`, an interval is a ball's radius.
     """
 
-    def __init__(self, mesh: Mesh, *, mass: str = "lumped", periodic: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        mass: str = "lumped",
+        periodic: Sequence[str] = (),
+        axisymmetric: bool = False,
+        spherical: bool = False,
+    ) -> None:
         checks.instance("mesh", mesh, Mesh, "Mesh.read('part.msh') or Mesh.from_skfem(mesh)")
         self.mass = checks.choice("mass", mass, ("lumped", "consistent"))
         super().__init__(mesh, periodic)
+        self.axisymmetric, self.spherical = bool(axisymmetric), bool(spherical)
+        if axisymmetric or spherical:
+            self._revolve("spherical" if spherical else "axisymmetric")
+
+    def _revolve(self, name: str) -> None:
+        mesh, radii = self.mesh, self.points[:, 0]
+        self.revolution = 2 if self.spherical else 1
+        if mesh.dim + self.revolution > 3:
+            raise InputError(
+                f"{name} needs {'an interval' if self.spherical else 'a 1D or 2D mesh'}, and this one is {mesh.dim}D."
+            )
+        if radii.min() < -1e-9 * radii.max() or "x" in self.periodic:
+            cause = "be periodic" if "x" in self.periodic else f"be negative, and it goes down to {radii.min():.3g}"
+            raise InputError(f"{name} makes x the radius, which cannot {cause}. Mesh the half with x ≥ 0.")
+        self._glued = self._glued | (radii[mesh.boundary_facets] <= 1e-9 * radii.max()).all(axis=1)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """The arguments that give the same kind of space on another mesh."""
+        return {name: getattr(self, name) for name in ("mass", "periodic", "axisymmetric", "spherical")}
 
     def __repr__(self) -> str:
-        return f"FEM({self.mesh!r}, mass={self.mass!r}, periodic={self.periodic})"
+        symmetry = ("", ", axisymmetric=True", ", spherical=True")[self.revolution]
+        return f"FEM({self.mesh!r}, mass={self.mass!r}, periodic={self.periodic}{symmetry})"
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         mesh = self.mesh
         arrays = {name: getattr(mesh, name) for name in ("points", "cells", "boundary_facets", "original_nodes")}
         arrays |= {f"boundary_{k}": facets for k, facets in enumerate(mesh.boundaries.values())}
         data = {"mass": self.mass, "periodic": list(self.periodic), "boundaries": list(mesh.boundaries)}
-        return {**data, "spheres": mesh._data.spheres}, arrays
+        return {
+            **data,
+            "spheres": mesh._data.spheres,
+            "axisymmetric": self.axisymmetric,
+            "spherical": self.spherical,
+        }, arrays
 
     @classmethod
     def from_stored(cls, data: dict[str, Any], arrays: dict[str, Any]) -> Self:
@@ -44,7 +83,12 @@ class FEM(Space):
         # The mesh is not cleaned again: that could reorder its facets, and so change the rounding.
         mesh = CleanMesh(arrays["points"], arrays["cells"], arrays["boundary_facets"], named, arrays["original_nodes"])
         mesh = replace(mesh, spheres=tuple(map(tuple, data.get("spheres", ()))))
-        return cls(Mesh._of(mesh), mass=data["mass"], periodic=data["periodic"])
+        return cls(
+            Mesh._of(mesh),
+            mass=data["mass"],
+            periodic=data["periodic"],
+            **{key: True for key in ("axisymmetric", "spherical") if data.get(key)},
+        )
 
     @cached_property
     def bulk(self) -> Region:
@@ -52,28 +96,85 @@ class FEM(Space):
 
     def region(self, simplices: Ints) -> Region:
         """Assemble on any cells or facets of the mesh."""
+        return _Elements(self, simplices).region()
+
+
+class _Elements:
+    """P1 elements on simplices. Under a revolution, every integral has the length of a point's orbit as its weight."""
+
+    def __init__(self, space: FEM, simplices: Ints) -> None:
+        self._points, self._simplices, self._lumped = space.points, simplices, space.mass == "lumped"
+        self._revolution = space.revolution
+        self.dofs, self._local = topology.renumber(space.dof_of_node[simplices] if space.periodic else simplices)
+        self._nodes = space.node_of_dof[self.dofs]
+
+    def _rule(self) -> tuple[Floats, Floats]:
+        """Return the barycentric points of the rule, and each one's weight in each simplex over that one's measure."""
         from femkllm.spaces import forms  # Finite differences do without scikit-fem.
 
-        points, node_of_dof = self.points, self.node_of_dof
-        dofs, local = topology.renumber(self.dof_of_node[simplices] if self.periodic else simplices)
-        stiffness, sizes = forms.stiffness(points, simplices, local, len(dofs))
-        corners = simplices.shape[1]
-        numbered = self.dof_of_node
+        shapes, shares = forms.quadrature(self._simplices.shape[1])
+        if not self._revolution:
+            return shapes, np.broadcast_to(shares, (len(self._simplices), len(shares)))
+        return shapes, shares * orbits(self._points[self._simplices, 0] @ shapes.T, self._revolution)
 
-        def edges() -> Edges:
-            return forms.edges(points, simplices, np.searchsorted(dofs, numbered[simplices]), len(dofs))
+    def _factors(self) -> Floats | None:
+        return self._rule()[1].sum(axis=1) if self._revolution else None
 
-        if self.mass == "lumped":
-            weights = np.zeros(len(dofs))
-            for column in local.T:
-                weights += np.bincount(column, sizes / corners, len(dofs))
-            return Region.lumped(dofs, weights, stiffness, lambda: points[node_of_dof[dofs]], edges)
-        shapes, shares = forms.quadrature(corners)
-        weights = np.outer(sizes, shares).ravel()
-        interpolation = _interpolation(local, shapes, len(dofs))
+    def _corner_weights(self, sizes: Floats) -> Floats:
+        """Return the integral of each corner's basis function over each simplex."""
+        if not self._revolution:
+            return np.broadcast_to(sizes[:, None] / self._local.shape[1], self._local.shape)
+        shapes, shares = self._rule()
+        return sizes[:, None] * (shares @ shapes)
+
+    def region(self) -> Region:
+        from femkllm.spaces import forms
+
+        points, simplices, size = self._points, self._simplices, len(self.dofs)
+        stiffness, sizes = forms.stiffness(points, simplices, self._local, size, self._factors())
+        if self._lumped:
+            weights = np.zeros(size)
+            for column, shares in zip(self._local.T, self._corner_weights(sizes).T, strict=True):
+                weights += np.bincount(column, shares, size)
+            return Region.lumped(self.dofs, weights, stiffness, self)
+        shapes, shares = self._rule()
+        weights, interpolation = (sizes[:, None] * shares).ravel(), _interpolation(self._local, shapes, size)
         mass = (interpolation.T @ (sparse.diags_array(weights) @ interpolation)).tocsr()
         rule = Quadrature(weights, lambda: _interpolation(simplices, shapes, len(points)) @ points, interpolation)
-        return Region(dofs, mass, stiffness, rule, lambda: points[node_of_dof[dofs]], edges)
+        return Region(self.dofs, mass, stiffness, rule, self)
+
+    def points(self) -> Floats:
+        return self._points[self._nodes]
+
+    def edges(self) -> Edges:
+        from femkllm.spaces import forms
+
+        return forms.edges(self._points, self._simplices, self._local, len(self.dofs), self._factors())
+
+    def _rows(self, values: Floats) -> Sparse:
+        """Return the matrix with these entries, of shape (simplices, rows of each, corners)."""
+        columns = np.broadcast_to(self._local[:, None], values.shape).ravel()
+        starts = np.arange(0, values.size + 1, values.shape[2])
+        return sparse.csr_array((values.ravel(), columns, starts), (len(starts) - 1, len(self.dofs)))
+
+    def _shapes(self) -> tuple[Floats, Floats]:
+        corners = self._points[self._simplices]
+        return shape_gradients(corners).transpose(0, 2, 1), self._corner_weights(sizes(corners))
+
+    def derivatives(self) -> list[Sparse]:
+        gradients, weights = self._shapes()
+        integrals = self._rows(weights[:, None])
+        return [(self._rows(gradients[:, [axis]]).T @ integrals).tocsr() for axis in range(gradients.shape[1])]
+
+    def roots(self) -> tuple[Sparse, Sparse]:
+        gradients, weights = self._shapes()
+        shapes, shares = np.eye(weights.shape[1]), weights
+        if not self._lumped:
+            shapes, shares = self._rule()
+            shares = shares * sizes(self._points[self._simplices])[:, None]
+        return self._rows(gradients * weights.sum(axis=1)[:, None, None] ** 0.5), self._rows(
+            shares[..., None] ** 0.5 * shapes
+        )
 
 
 def _interpolation(simplices: Ints, shapes: Floats, size: int) -> Sparse:

@@ -31,11 +31,14 @@ def _laplace(u: Any, v: Any, _: Any) -> Any:
     return np.einsum("i...,i...", u.grad, v.grad)
 
 
-def stiffness(points: Floats, simplices: Ints, dofs: Ints, size: int) -> tuple[Sparse, Floats]:
-    """Return the matrix of ∫ ∇u · ∇v, in which the simplices' corners are `dofs`, and their measures."""
-    sizes = np.empty(len(simplices))
+def stiffness(points: Floats, simplices: Ints, dofs: Ints, size: int, factors: Floats | None) -> tuple[Sparse, Floats]:
+    """Return the matrix of ∫ ∇u · ∇v, in which the simplices' corners are `dofs`, and their measures.
+
+    Each simplex's share of the matrix is multiplied by its entry of `factors`.
+    """
+    sizes = np.ones(len(simplices))
     sums = [sparse.csr_array((size, size))]
-    for chunk, measures, values, rows, columns, kept in _couplings(points, simplices, dofs):
+    for chunk, measures, values, rows, columns, kept in _couplings(points, simplices, dofs, factors):
         sizes[chunk] = measures
         sums.append(sparse.csr_array((values[kept], (rows[kept], columns[kept])), (size, size)))
         # Adding sums of like size keeps both the memory and the work near-linear.
@@ -47,10 +50,10 @@ def stiffness(points: Floats, simplices: Ints, dofs: Ints, size: int) -> tuple[S
     return (off_diagonal - sparse.diags_array(off_diagonal @ np.ones(size))).tocsr(), sizes
 
 
-def edges(points: Floats, simplices: Ints, dofs: Ints, size: int) -> Edges:
+def edges(points: Floats, simplices: Ints, dofs: Ints, size: int, factors: Floats | None) -> Edges:
     """Return ∫ m |∇u|², with the mean of m over each simplex: unlike a mean along edges, that is never negative."""
     pieces = [(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0))]
-    for chunk, _, values, rows, columns, kept in _couplings(points, simplices, dofs):
+    for chunk, _, values, rows, columns, kept in _couplings(points, simplices, dofs, factors):
         keys = np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns)
         pieces.append((keys[kept], chunk.start + np.nonzero(kept)[0], -values[kept]))
     keys, cells, values = map(np.concatenate, zip(*pieces, strict=True))
@@ -64,21 +67,23 @@ def edges(points: Floats, simplices: Ints, dofs: Ints, size: int) -> Edges:
 
 
 def _couplings(
-    points: Floats, simplices: Ints, dofs: Ints
+    points: Floats, simplices: Ints, dofs: Ints, factors: Floats | None
 ) -> Iterator[tuple[slice, Floats, Floats, Ints, Ints, Bools]]:
     """Yield each chunk, its measures, its entries above the diagonal with their rows and columns, and which count."""
     first, second = np.triu_indices(simplices.shape[1], 1)
-    for start in range(0, len(simplices), CHUNK):
+    for start in range(0, len(simplices) * bool(len(first)), CHUNK):
         chunk = slice(start, start + CHUNK)
         basis = _basis(points[simplices[chunk]])
         values = _laplace.elemental(basis).tolocal()[:, first, second]
         rows, columns = dofs[chunk][:, first], dofs[chunk][:, second]
         kept = (np.abs(values) > NEGLIGIBLE * np.abs(values).max(axis=1, keepdims=True)) & (rows != columns)
-        yield chunk, basis.dx[:, 0], values, rows, columns, kept
+        yield chunk, basis.dx[:, 0], values if factors is None else values * factors[chunk, None], rows, columns, kept
 
 
 def quadrature(corners: int) -> tuple[Floats, Floats]:
     """Return the barycentric points and the weights, positive and of sum 1, of a rule of degree two."""
+    if corners == 1:
+        return np.ones((1, 1)), np.ones(1)
     points, weights = get_quadrature(_KINDS[corners][1].refdom, 2)
     return np.column_stack([1 - points.sum(axis=0), points.T]), weights / weights.sum()
 

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from femkllm._support.types import Floats, Ints, Sparse
-from femkllm.linalg.matrices import differences
 
 
 @dataclass(eq=False)
@@ -41,6 +40,21 @@ class Edges(NamedTuple):
     means: Sparse
 
 
+class Geometry(Protocol):
+    """What only some models need of a region, and is worked out when they ask."""
+
+    def points(self) -> Floats:
+        """Return where the dofs are."""
+
+    def edges(self) -> Edges: ...
+
+    def derivatives(self) -> list[Sparse]:
+        """Return for each axis the matrix that takes a flux's nodal values q to the integrals of q ∂N."""
+
+    def roots(self) -> tuple[Sparse, Sparse]:
+        """Return matrices R with RᵀR = the stiffness and the mass, with as many rows for each simplex."""
+
+
 @dataclass(eq=False)
 class Region:
     """Matrices on the degrees of freedom `dofs` of a space. The quadrature integrates `mass` exactly."""
@@ -49,20 +63,12 @@ class Region:
     mass: Sparse
     stiffness: Sparse
     quadrature: Quadrature
-    locate: Callable[[], Floats]  # the dofs
-    edges: Callable[[], Edges] | None = None  # unless an edge has the mean of the coefficient at its two ends
+    geometry: Geometry
 
     @classmethod
-    def lumped(
-        cls,
-        dofs: Ints,
-        weights: Floats,
-        stiffness: Sparse,
-        locate: Callable[[], Floats],
-        edges: Callable[[], Edges] | None = None,
-    ) -> "Region":
+    def lumped(cls, dofs: Ints, weights: Floats, stiffness: Sparse, geometry: Geometry) -> "Region":
         return cls(
-            dofs, sparse.diags_array(weights, format="csr"), stiffness, Quadrature(weights, locate), locate, edges
+            dofs, sparse.diags_array(weights, format="csr"), stiffness, Quadrature(weights, geometry.points), geometry
         )
 
     @cached_property
@@ -72,10 +78,10 @@ class Region:
 
     @cached_property
     def nodal_rule(self) -> Quadrature:
-        return Quadrature(self.weights, self.locate)
+        return Quadrature(self.weights, self.geometry.points)
 
     def with_lumped_mass(self) -> "Region":
-        return self.lumped(self.dofs, self.weights, self.stiffness, self.locate, self.edges)
+        return self.lumped(self.dofs, self.weights, self.stiffness, self.geometry)
 
     @cached_property
     def links(self) -> tuple[Ints, Floats]:
@@ -86,8 +92,10 @@ class Region:
         upper = sparse.triu(self.stiffness, k=1, format="coo")
         return np.column_stack(upper.coords).astype(np.uint32), -upper.data
 
-    def variable_edges(self) -> Edges:
-        if self.edges is not None:
-            return self.edges()
-        ends, couplings = self.links
-        return Edges(ends, sparse.diags_array(couplings / 2) @ abs(differences(ends, len(self.dofs))))
+    @cached_property
+    def derivatives(self) -> list[Sparse]:
+        return self.geometry.derivatives()
+
+    @cached_property
+    def roots(self) -> tuple[Sparse, Sparse]:
+        return self.geometry.roots()

@@ -21,9 +21,16 @@ def sizes(corners: Floats) -> Floats:
     return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
 
 
+def orbits(radii: Floats, revolution: int) -> Floats:
+    """Return the measure of what a point sweeps out: nothing more (0), a circle (1) or a sphere (2)."""
+    return (1.0, 2 * math.pi, 4 * math.pi)[revolution] * np.abs(radii) ** revolution
+
+
 def shape_gradients(corners: Floats) -> Floats:
     """Return the gradient of each barycentric coordinate, within the simplex's own line, plane or space."""
     edges = corners[:, 1:] - corners[:, :1]
+    if not edges.shape[1]:
+        return np.zeros_like(corners)
     if edges.shape[1] == edges.shape[2]:
         others = np.linalg.inv(edges).transpose(0, 2, 1)
     else:

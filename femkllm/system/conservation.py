@@ -21,10 +21,13 @@ class Conservation:
     def __init__(
         self, B: Sparse, rests: list[Floats], places: list[Ints | slice], total: Callable[[Floats], Floats], fused: bool
     ) -> None:
-        self._B, self._rests, self._places, self._total = B, np.array(rests), places, total
-        response = total(np.array([[(B.T @ rest)[where].sum() for where in places] for rest in rests]))
-        # The laws coincide on a mesh with no interior node.
-        self._corrector = (np.linalg.pinv(response / response[:, :1]) / response[:, 0]).tolist()
+        self._B, self._rests, self._places, self._total = B, np.reshape(rests, (-1, B.shape[0])), places, total
+        self._corrector = []
+        if rests:
+            response = total(np.array([[(B.T @ rest)[where].sum() for where in places] for rest in rests]))
+            sizes = np.abs(response).max(axis=1)
+            # The laws coincide on a mesh with no interior node.
+            self._corrector = (np.linalg.pinv(response / sizes[:, None]) / sizes).tolist()
         self._kernel = None
         if fused:
             from femkllm.system.conservation_kernels import balance

@@ -1,5 +1,7 @@
 """The matrix L(φ) = Gᵀ diag(c) G of the dissipation wᵀLw: G takes w to its drops, and c are their conductances."""
 
+import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,7 +35,7 @@ class Term(NamedTuple):
             [sparse.csr_array((0, size)) if friction.variation else np.zeros(0)],
         )
         if friction.gradient:
-            ends, couplings = region.variable_edges() if friction.variation else region.links
+            ends, couplings = region.geometry.edges() if friction.variation else region.links
             rows.append(differences(ends, size))
             means.append(friction.gradient * couplings)
         if friction.value:
@@ -48,6 +50,7 @@ class Dissipation:
     def __init__(self, terms: list[Term], share: Share) -> None:
         self._terms, self._share = terms, share
         self.varies = any(term.friction.variation for term in terms)
+        self.has_reservoir = any(term.friction.offset is not None for term in terms)
         self.typical = summed([term.matrix() for term in terms])
 
     @cached_property
@@ -76,14 +79,39 @@ class Dissipation:
 
         return self._share.world.on_all(here)
 
-    def flow(self, conductances: Floats, w: Floats) -> Floats:
-        """Return Lw. What leaves one node enters another exactly, which the assembled matrix would miss by rounding."""
-        G, transposed, _ = self._drops
-        return transposed @ (conductances * (G @ w))
+    @cached_property
+    def _offsets(self) -> Floats:
+        counts = [means.shape[0] for means in self._drops[2]]
+        return np.repeat([term.friction.offset or 0.0 for term in self._terms], counts)
+
+    def _drop(self, w: Floats) -> Floats:
+        return self._drops[0] @ w - self._offsets if self.has_reservoir else self._drops[0] @ w
+
+    def flow(self, conductances: Floats, w: Floats, *, of_change: bool = False) -> Floats:
+        """Return Lw, less what reservoirs feed in. What leaves one node enters another without a rounding error."""
+        return self._drops[1] @ (conductances * (self._drops[0] @ w if of_change else self._drop(w)))
+
+    def reservoirs(self) -> Floats:
+        """Return what reservoirs would feed in at w = 0."""
+        return self._drops[1] @ (self._constant * self._offsets)
+
+    def inner_trace(self, size: int) -> float:
+        """Return the trace of the first `size` rows of the typical L, without the reservoirs."""
+        inner = (term.matrix() for term in self._terms if term.friction.offset is None)
+        return float((summed(list(inner)) if self.has_reservoir else self.typical).diagonal()[:size].sum())
+
+    def kicks(self, normal: Callable[[Part, int], Floats]) -> Floats:
+        """Return a load whose covariance is L, from independent `normal` numbers for each of a part's simplices."""
+        load = np.zeros(self.typical.shape[0])
+        for part, friction, readout in self._terms:
+            for size, root in zip((friction.gradient, friction.value), part.region.roots, strict=True):
+                if size:
+                    load += readout.T @ (math.sqrt(size) * (root.T @ normal(part, root.shape[0])))
+        return load
 
     def rate(self, conductances: Floats, w: Floats) -> float:
         """Return wᵀLw."""
-        return max(0.0, self._share.inner(conductances, (self._drops[0] @ w) ** 2))
+        return max(0.0, self._share.inner(conductances, self._drop(w) ** 2))
 
     def matrix(self, conductances: Floats) -> Sparse:
         return weighted(self._drops[0], conductances) if self.varies else self.typical

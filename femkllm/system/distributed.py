@@ -33,6 +33,13 @@ class DistributedShare(Share):
             if wall.dynamics.potential.own
         ]
         w = np.concatenate([dofs, *own])
+        fields = [
+            wall.first_value + np.searchsorted(wall.dofs, region.dofs)
+            for wall, region in zip(layout.walls, self.regions[1:], strict=True)
+            if wall.first_value is not None
+        ]
+        dofs = np.concatenate([dofs, *fields])
+        self.indices = dofs
         self._sizes = len(dofs), layout.size  # of φ: here, and on all processes
         self._blocks = Numbering(dofs, layout.size, self._comm), Numbering(w, layout.w_size, self._comm)
         self._numbering = Numbering(np.concatenate([dofs, layout.size + w]), layout.size + layout.w_size, self._comm)
@@ -44,6 +51,7 @@ class DistributedShare(Share):
         on_boundary[mesh.boundary_facets] = True
         outermost = cells[on_boundary[cells].sum(axis=1) >= mesh.dim]
         own = topology.contained(mesh.boundary_facets, topology.faces(outermost, mesh.dim))
+        self.simplices = [self.cells, *(np.flatnonzero(own[wall.facet_rows]) for wall in layout.walls)]
         facets = [mesh.boundary_facets[wall.facet_rows[own[wall.facet_rows]]] for wall in layout.walls]
         return [layout.space.region(simplices) for simplices in (cells, *facets)]
 

@@ -19,6 +19,12 @@ ENERGY, MASS, MINUS_MIN, MAX = range(4)
 class Energy:
     def __init__(self, parts: list[Part], share: Share) -> None:
         self._parts, self._share = parts, share
+        # For each wall with a ψ of its own: its number, the matrix of αψ − φ, and that of the energy of this jump.
+        self._couplings = [
+            (k, coupling.alpha * part.trace - part.beneath, coupling.stiffness * part.region.mass)
+            for k, part in enumerate(parts)
+            if (coupling := part.density.coupling) and coupling.stiffness
+        ]
         self.sizes = share.total(np.array([part.region.weights.sum() for part in parts]))
 
     def evaluate(self, phi: Floats) -> tuple[Floats, Floats]:
@@ -31,13 +37,24 @@ class Energy:
 
     def _evaluate_here(self, phi: Floats) -> tuple[Floats, Floats]:
         bulk, *walls = self._parts
-        gradient, in_bulk = bulk.evaluate(phi)
-        measures = [in_bulk]
+        gradient, in_bulk = bulk.evaluate(phi[bulk.where])
+        if len(gradient) < len(phi):
+            gradient = np.concatenate([gradient, np.zeros(len(phi) - len(gradient))])
+        rows = [in_bulk]
         for part in walls:
             share, on_wall = part.evaluate(phi[part.where])
             gradient[part.where] += share
-            measures.append(on_wall)
-        return gradient, np.array(measures)
+            rows.append(on_wall)
+        measures = np.array(rows)
+        for k, part in enumerate(self._parts):
+            if part.field is not None:
+                gradient[part.where] += part.field
+                measures[k, ENERGY] += dot(part.field, phi[part.where])
+        for k, jumps, form in self._couplings:
+            jump = jumps @ phi
+            gradient += jumps.T @ (force := form @ jump)
+            measures[k, ENERGY] += dot(jump, force) / 2
+        return gradient, measures
 
     def curvatures(self, phi: Floats) -> list[Floats]:
         """Return each part's weight × F'' at the points of its rule."""
@@ -58,14 +75,14 @@ class Energy:
             if part.region.quadrature.interpolation is None:
                 diagonal[part.where] += curvature * part.region.weights
             else:
-                others.append(congruent(part.trace, part.weighted_mass(curvature)))
+                others.append(part.spread(part.weighted_mass(curvature)))
         return summed([sparse.diags_array(diagonal, format="csr"), *others])
 
     @cached_property
     def stiffness(self) -> Sparse:
-        """The part of H that comes from the gradients."""
-        bulk, *walls = (part.density.gradient * part.region.stiffness for part in self._parts)
-        return summed([*map(congruent, (part.trace for part in self._parts[1:]), walls), bulk])
+        """The part of H that comes from the gradients and the couplings."""
+        forms = [part.spread(part.density.gradient * part.region.stiffness) for part in self._parts[::-1]]
+        return summed([*(congruent(jumps, form) for _, jumps, form in self._couplings), *forms])
 
     def hessian_times(self, curvatures: Sequence[Floats], v: Floats) -> Floats:
         product = self.stiffness @ v
@@ -84,6 +101,14 @@ class Energy:
     def gradient_diagonal(self) -> Floats:
         return self.stiffness.diagonal()
 
+    @cached_property
+    def least_diagonal(self) -> Floats:
+        """A trace of stiffness for a wall's own ψ, which may have none."""
+        own = [1e-6 * (part.density.usual_curvature() or 1.0) * bool(part.density.coupling) for part in self._parts]
+        return self.convex_weights(
+            [np.full(len(part.rule.weights), c) for part, c in zip(self._parts, own, strict=True)]
+        )
+
     def curvature_bounds(self) -> tuple[float, ...]:
         """Return max F''/ε, and max G''/δ for each wall: what stabilisation is measured against."""
         return tuple(part.density.weight * max(part.density.potential.max_curvature or 0, 0) for part in self._parts)
@@ -95,4 +120,8 @@ class Energy:
     @cached_property
     def _scale(self) -> float:
         densities = [part.density for part in self._parts]
-        return dot(self.sizes, np.array([d.weight * d.potential.magnitude for d in densities]))
+        fields = [
+            np.abs(p.field).sum() * np.abs(p.density.potential.span).max() for p in self._parts if p.field is not None
+        ]
+        of_fields = float(self._share.total(np.array(sum(fields), dtype=float)))
+        return dot(self.sizes, np.array([d.weight * d.potential.magnitude for d in densities])) + of_fields

@@ -22,13 +22,15 @@ def fastest_growth(
     Every solve with the factor gives such a pair, so this is Davidson's method. Its value is a lower bound.
     """
     energy, transport, share, n = system.energy, system.transport, system.share, system.size
-    weights = system.parts[0].region.weights
+    weights = np.zeros(n)
+    for part in system.parts[::-1]:
+        weights[part.where] = part.region.weights
     pairs: list[Floats] = []
     forces: list[Floats] = []  # Hv and Lw of each
 
     def best_with(pair: Floats) -> tuple[float, Floats, Floats]:
         """Add a pair, and return the best mixture's rate, itself, and its residual Hv − λBᵀw."""
-        flow = transport.dissipation.flow(jacobian.conductances, pair[n:])
+        flow = jacobian.flow(pair[n:])
         if not 0 < (size := np.sqrt(share.inner(pair[n:], flow))) < np.inf:
             return -np.inf, pair, pair[:n]
         pairs.append(pair / size)
@@ -40,7 +42,9 @@ def fastest_growth(
         sizes, basis = np.linalg.eigh(friction)
         basis = basis[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])
         rates, vectors = np.linalg.eigh(-basis.T @ stiffness @ basis)
-        best, force = (reduce(np.add, map(np.multiply, basis @ vectors[:, -1], each)) for each in (pairs, forces))
+        shares = basis @ vectors[:, -1]
+        shares *= np.sign(shares[np.abs(shares).argmax()])  # Rounding would choose the sign, and so the next search.
+        best, force = (reduce(np.add, map(np.multiply, shares, each)) for each in (pairs, forces))
         return float(rates[-1]), best, force[:n] - rates[-1] * (transport.B.T @ best[n:])
 
     def unit(load: Floats) -> Floats:
@@ -50,7 +54,7 @@ def fastest_growth(
     rate, best, load = (
         -np.inf,
         np.zeros(n + len(transport.w_nodes)),
-        unit(weights * _noise(system.parts[0].region.dofs)),
+        unit(weights * _noise(share.indices)),
     )
     if guess is not None and transport.dissipation.varies:  # Then it is no such pair any more.
         load = unit(weights * guess[:n]) + 0.1 * load

@@ -8,7 +8,7 @@ from femkllm._support.errors import InputError
 from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
 from femkllm.physics.model import Model
-from femkllm.physics.walls import Dynamics, Wall
+from femkllm.physics.walls import Bulk, Dynamics, Wall
 from femkllm.spaces import Space
 
 
@@ -19,10 +19,17 @@ class WallLayout:
     facet_rows: Ints  # of `mesh.boundary_facets`
     dofs: Ints
     first_unknown: int  # in w, of its own unknowns if it has any
+    first_value: int | None  # in φ, of its ψ if that is a field of its own
+    scale: float  # ψ over the values that the solver has for it
+
+    @property
+    def values(self) -> Ints:
+        """Where its values lie in φ."""
+        return self.dofs if self.first_value is None else self.first_value + np.arange(len(self.dofs))
 
 
 class Layout:
-    """The numbering of the whole problem: φ has one value a dof, and w = (μ, each wall's own unknowns)."""
+    """The numbering of the whole problem: "φ" = (φ, each wall's own ψ), and w = (μ, each wall's own unknowns)."""
 
     def __init__(self, model: Model, space: Space) -> None:
         self.space, self.mobility = space, model.bulk_mobility()
@@ -30,7 +37,8 @@ class Layout:
         self.walls: list[WallLayout] = []
         boundary = space.mesh.boundary_facets
         owner = np.full(len(boundary), -1)
-        for k, wall in enumerate(model.walls):
+        bulk, *densities = model.densities()
+        for k, (wall, density) in enumerate(zip(model.walls, densities, strict=True)):
             rows = space.facets(wall.on)
             if (other := owner[rows].max()) >= 0:
                 raise InputError(
@@ -38,24 +46,41 @@ class Layout:
                     f"{np.sum(owner[rows] == other)} facets. Give each wall its own part of the boundary with `on`."
                 )
             owner[rows] = k
-            dynamics = wall.dynamics(self.mobility, space.spacing)
+            dynamics = wall.dynamics(Bulk(bulk, self.mobility, space.spacing))
             dofs = np.unique(space.dof_of_node[boundary[rows]])
-            self.walls.append(WallLayout(_name(wall), dynamics, rows, dofs, self.w_size))
+            first_value = self.size if density.coupling else None
+            self.walls.append(WallLayout(_name(wall), dynamics, rows, dofs, self.w_size, first_value, density.scale))
+            self.size += len(dofs) if density.coupling else 0
             self.w_size += len(dofs) if dynamics.potential.own else 0
         self.wall_nodes, self.wall_facets = topology.renumber(boundary[owner >= 0])
         self.wall_nodes.flags.writeable = False
 
     def fields(self, phi: Floats, w: Floats) -> dict[str, Floats]:
-        """Return φ, μ, ψ and μ_Γ at the nodes. At a node that two walls share, μ_Γ is the mean of theirs."""
-        total, count = np.zeros((2, self.size))
+        """Return φ, μ, ψ and μ_Γ at the nodes.
+
+        At a node that two walls share, the last two are the means of theirs, but a ψ of its own goes before a trace.
+        """
+        psi, mu_surface, count, owners = np.zeros((4, self.size))
         for wall in self.walls:
             mix = wall.dynamics.potential
             own = w[wall.first_unknown :][: len(wall.dofs)] if mix.own else 0.0
-            total[wall.dofs] += mix.bulk * w[wall.dofs] + mix.own * own
+            mu_surface[wall.dofs] += (mix.bulk * w[wall.dofs] + mix.own * own) / wall.scale
             count[wall.dofs] += 1
+            if wall.first_value is None:
+                psi[wall.dofs] += (wall.scale * phi[wall.values] - psi[wall.dofs]) / count[wall.dofs]
+        for wall in self.walls:
+            if wall.first_value is not None:
+                owners[wall.dofs] += 1
+                kept = psi[wall.dofs] * (1 - 1 / owners[wall.dofs])
+                psi[wall.dofs] = kept + phi[wall.values] / owners[wall.dofs]
         dofs = self.space.dof_of_node
         on_wall = dofs[self.wall_nodes]
-        return {"phi": phi[dofs], "mu": w[dofs], "psi": phi[on_wall], "mu_surface": total[on_wall] / count[on_wall]}
+        return {
+            "phi": phi[dofs],
+            "mu": w[dofs],
+            "psi": psi[on_wall],
+            "mu_surface": mu_surface[on_wall] / count[on_wall],
+        }
 
 
 def _name(wall: Wall) -> str:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from femkllm._support.types import Floats
-from femkllm.system.energy import ENERGY
+from femkllm.system.energy import ENERGY, MAX, MINUS_MIN
 
 
 @dataclass(slots=True)
@@ -26,3 +26,8 @@ class Level:
     @property
     def energy(self) -> float:
         return sum(self.measures[:, ENERGY].tolist())
+
+    def widened(self, low: float, high: float) -> tuple[float, float]:
+        """Return that range, widened to hold this level's values in the bulk and on the walls."""
+        rows = self.measures.tolist()
+        return min(low, *(-row[MINUS_MIN] for row in rows)), max(high, *(row[MAX] for row in rows))

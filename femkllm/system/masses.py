@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from femkllm._support.types import Floats, Sparse
+from femkllm._support.types import Bools, Floats, Sparse
 from femkllm.linalg.matrices import selection
+from femkllm.physics.walls import Dynamics
 from femkllm.system.bounds import Bounds
 from femkllm.system.system import System
 
@@ -21,8 +22,19 @@ class Masses:
         self._total: Callable[[Floats], Floats] = share.total
         self._bounds = bounds
         count, piece = share.pieces(share.regions[0])
-        places = [selection(piece, count)]
-        rests = [sparse.diags_array(transport.rests[0]) @ selection(piece[transport.w_nodes], count)]
+        # A wall's own ψ belongs to the piece that it lies on.
+        piece = np.concatenate([piece, *(piece[part.under] for part in system.parts if part.density.coupling)])
+
+        def touched(test: Callable[[Dynamics], bool]) -> Bools:
+            walls = zip(system.layout.walls, system.parts[1:], strict=True)
+            nodes = np.concatenate([piece[:0], *(piece[part.under] for wall, part in walls if test(wall.dynamics))])
+            return share.total(np.bincount(nodes, minlength=count).astype(float)) > 0
+
+        # A piece that touches a reservoir has no law.
+        kept = np.flatnonzero(~touched(lambda dynamics: any(f.offset is not None for f in dynamics.frictions)))
+        self._fed = np.flatnonzero(touched(lambda dynamics: callable(dynamics.inflow))[kept])
+        places = [selection(piece, count)[:, kept]]
+        rests = [sparse.diags_array(transport.smooth) @ selection(piece[transport.w_nodes], count)[:, kept]]
         for wall, part, readout in zip(system.layout.walls, system.parts[1:], transport.readouts[1:], strict=True):
             if wall.dynamics.closed:
                 count, piece = share.pieces(part.region)
@@ -41,6 +53,11 @@ class Masses:
         """Return the rates at which the load `f` adds to the masses."""
         return self._total(self._rests @ f)
 
+    def with_own_feed(self, gain: Floats, change: Floats) -> Floats:
+        """Return `gain`, but that of `change` where a flux answers to μ, and would amplify its error."""
+        gain[self._fed] = self.of(change)[self._fed]
+        return gain
+
     def without_mass(self, v: Floats) -> Floats:
         return v - self._places @ (self._corrector @ self.of(v))
 
@@ -55,12 +72,14 @@ class Masses:
             corrector = self._inverse_response(self._places * self._bounds.slope(phi)[:, None])
             shifts = np.clip(corrector @ (gain - self.of(phi - start)), -1, 1)
             phi = self._bounds.moved(phi, self._places @ shifts)
-            if not np.abs(shifts).max() > 1e-8:  # Then the next would be below rounding.
+            if not np.abs(shifts).max(initial=0.0) > 1e-8:  # Then the next would be below rounding.
                 break
         return phi
 
     def _inverse_response(self, directions: Sparse) -> Floats:
         response = self._total((self._weights @ directions).toarray())
+        if not response.size:
+            return response
         # The laws coincide on a mesh with no interior node.
         sizes = np.diagonal(response)[:, None]
         return np.linalg.pinv(response / sizes) / sizes.T

@@ -27,31 +27,38 @@ PATIENCE = 4
 
 
 class Step(NamedTuple):
-    """The data of the equations: φ_b = `start` + `lead`, and the step must add `gain` to the masses."""
+    """The data of the equations: φ_b = `start` + `lead`, and `loads` are the f and g that depend on `t` alone."""
 
+    t: float
     tau: float
     start: Floats
     lead: Floats
     loads: tuple[Floats, Floats] | None
-    gain: Floats | float
+    keeps_masses: bool = False  # whatever the loads bring
 
 
 class Linearization:
     """The factored Jacobian at one φ and τ, but for the derivative of the mobility."""
 
-    def __init__(self, system: System, phi: Floats, tau: float) -> None:
+    def __init__(self, system: System, phi: Floats, tau: float, w: Floats | None = None, t: float = 0.0) -> None:
         self.phi, self.tau, self._system = phi, tau, system
         energy, transport, share, n = system.energy, system.transport, system.share, system.size
         curvatures = [np.where(np.isfinite(c), c, 0.0) for c in energy.curvatures(phi)]
         self.conductances = transport.dissipation.conductances(phi)
         L, masses = transport.dissipation.matrix(self.conductances), transport.masses
-        convex = energy.gradient_diagonal + energy.convex_weights(curvatures)
-        whole = share.assembled(np.concatenate([convex, tau * transport.dissipation.diagonal(L)]))
+        diagonal = transport.dissipation.diagonal(L)
+        self.feedback = system.forcing.resistance(t, phi, w) if w is not None and system.forcing.sees_mu else None
+        if self.feedback is not None and system.world.largest(bool(self.feedback.count_nonzero())):
+            L, diagonal = L + self.feedback, diagonal + self.feedback.diagonal()
+        else:
+            self.feedback = None
+        convex = energy.gradient_diagonal + energy.convex_weights(curvatures) + energy.least_diagonal
+        whole = share.assembled(np.concatenate([convex, tau * diagonal]))
         # About the diagonal of H + Bᵀ(τL)⁻¹B: what holds a node in place, apart from its potential and with it.
         inertia = transport.node_sums(masses * transport.whole_masses / np.maximum(whole[n:], 1e-300))
         self.inertia = np.minimum(inertia, 1e14 * whole[:n])
         self.stiffness = whole[:n] + self.inertia
-        self.resistance = share.assembled(energy.gradient_diagonal) + self.inertia
+        self.resistance = share.assembled(energy.gradient_diagonal + energy.least_diagonal) + self.inertia
         self.weights = np.concatenate([np.ones(n), transport.whole_masses / self.stiffness[transport.w_nodes]])
         # In a short step, or with little mobility, the two unknowns of a wall's node can hardly be told apart.
         blurred = masses * transport.whole_masses / whole[transport.w_nodes]
@@ -61,7 +68,10 @@ class Linearization:
         self.rough = rough = tau < ROUGH_BELOW * system.longest_step and bool(np.all(whole[n:] >= 1e-3 * blurred))
         # H is indefinite, and its factor does not pivot. If that fails, a nearby matrix serves as well.
         for concavity in (1.0, 0.93, 0.0):
-            saddle = system.saddle(tau, [np.maximum(c, concavity * c) for c in curvatures], L)
+            least = [0.0 if concavity else 1e-6 * part.density.usual_curvature() for part in system.parts]
+            saddle = system.saddle(
+                tau, [np.maximum(c, concavity * c + s) for c, s in zip(curvatures, least, strict=True)], L
+            )
             widest = transport.dissipation.pattern if transport.dissipation.varies else None
             try:
                 self._factor = system.solves.factor(
@@ -72,7 +82,16 @@ class Linearization:
                 if not concavity:
                     raise
 
+    def flow(self, w: Floats) -> Floats:
+        """Return Lw, for a perturbation w."""
+        dissipation = self._system.transport.dissipation
+        flow = dissipation.flow(self.conductances, w, of_change=True)
+        return flow if self.feedback is None else flow + self.feedback @ w
+
     def solve(self, rhs: Floats, tolerance: float = LINEAR_TOLERANCE) -> Floats:
+        if any(part.density.coupling for part in self._system.parts):
+            # In a short step, the preconditioner understates an error that only moves mass between φ and such a ψ.
+            tolerance = max(tolerance * min(1.0, self.tau / self._system.cell_time), 1e-8)
         return self._system.solves.solve(self._factor, rhs, None, tolerance)
 
 
@@ -105,7 +124,7 @@ class Newton:
         self._system = system
         self.bounds = Bounds(system)
         self.masses = Masses(system, self.bounds)
-        self._node_masses = system.transport.node_sums(system.transport.masses * system.transport.rests[0])
+        self._node_masses = system.transport.node_sums(system.transport.masses * system.transport.smooth)
         self._transposed = system.transport.B.T.tocsr()
         self._anderson = Anderson(sum(system.transport.B.shape), MOST_ITERATIONS, system.share.total)
         plain = not (system.forced or self.bounds.active or system.transport.dissipation.varies)
@@ -113,9 +132,19 @@ class Newton:
 
     def step(self, t: float, tau: float, start: Floats, lead: Floats) -> Step:
         if not self._system.forced:
-            return Step(tau, start, lead, None, 0.0)
-        loads = self._system.transport.sources(t)
-        return Step(tau, start, lead, loads, self.masses.of(lead) + tau * self.masses.supply(loads[0]))
+            return Step(t, tau, start, lead, None)
+        return Step(t, tau, start, lead, self._system.forcing.sources(t))
+
+    def _balanced(self, step: Step, jacobian: Linearization, phi: Floats, w: Floats) -> Floats:
+        """Return φ with exactly the masses that the step's loads leave it."""
+        masses, forcing = self.masses, self._system.forcing
+        if step.loads is None or step.keeps_masses:
+            return masses.restored(phi, step.start, 0.0)
+        f = step.loads[0] + forcing.of_state(step.t, phi, w) if forcing.sees_state else step.loads[0]
+        gain = masses.of(step.lead) + step.tau * masses.supply(f)
+        if jacobian.feedback is not None:
+            gain = masses.with_own_feed(gain, phi - step.start)
+        return masses.restored(phi, step.start, gain)
 
     def solve(
         self,
@@ -164,7 +193,7 @@ class Newton:
                 rate = max(size / sizes[-2], (size / sizes[0]) ** (1 / (iteration - 1)))
             if size * rate <= (1 - rate) * goal or size < 0.03 * goal:
                 contraction = sizes[1] / sizes[0] if iteration > 1 else rate**0.7
-                return Outcome(self.masses.restored(phi, step.start, step.gain), w, iteration, True, contraction)
+                return Outcome(self._balanced(step, jacobian, phi, w), w, iteration, True, contraction)
         return Outcome(phi, w, iteration, False, size / sizes[0] if sizes else math.inf)
 
     def _weights(self, jacobian: Linearization, phi: Floats) -> Floats:
@@ -186,6 +215,8 @@ class Newton:
         if step.loads is not None:
             flow -= step.loads[0]
             first -= step.loads[1]
+            if system.forcing.sees_state:
+                flow -= system.forcing.of_state(step.t, phi, w)
         if self.bounds.active:
             first[self.bounds.held(phi, system.share.assembled(first))] = 0
         return np.concatenate([first, system.transport.B @ (phi - step.start - step.lead) + step.tau * flow])
@@ -219,5 +250,5 @@ class Newton:
         follows[bounds.feasible(y, dy + 1e-3 * np.sign(force)) != dy + 1e-3 * np.sign(force)] = 0  # The end holds it.
         unbalanced = entropy * dy + resistance * moved - force
         shift = follows * unbalanced - jacobian.inertia * (moved - change)
-        delta[n:] += (shift / self._node_masses)[transport.w_nodes] * transport.rests[0]
+        delta[n:] += shift[transport.w_nodes] / self._node_masses[transport.w_nodes] * transport.smooth
         delta[:n] = dy

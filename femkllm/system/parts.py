@@ -6,25 +6,42 @@ import numpy as np
 from scipy import sparse
 
 from femkllm._support import checks
-from femkllm._support.types import Floats, Ints, Source, Sparse
-from femkllm.linalg.matrices import differences, selection, weighted
+from femkllm._support.types import Floats, Ints, PlaceFunction, Source, Sparse
+from femkllm.linalg.matrices import congruent, differences, selection, weighted
 from femkllm.linalg.vectors import dot
 from femkllm.physics.potentials import Polynomial
 from femkllm.physics.walls import Density
-from femkllm.spaces.region import Region
+from femkllm.spaces.region import Quadrature, Region
+
+BULK = "the bulk"
 
 
 class Part:
-    """E(u) = gradient/2 uᵀAu + weight Σ ωₖ F(uₖ) on a region whose values are φ[`where`]."""
+    """E(u) = gradient/2 uᵀAu + weight Σ ωₖ F(uₖ) on a region whose values are φ[`where`].
 
-    def __init__(self, name: str, density: Density, region: Region, where: Ints | slice, size: int) -> None:
+    The bulk's values at its nodes are φ[`under`], which differ for a wall with a ψ of its own.
+    """
+
+    def __init__(
+        self, name: str, density: Density, region: Region, where: Ints | slice, under: Ints | slice, size: int
+    ) -> None:
         self.name = name
         self.density = density
         self.region = region
         self.where = where
         self.trace = selection(np.arange(size)[where], size)  # the matrix that takes φ to those values
+        self.under = under
         # Only at the nodes can a potential keep the nodal values inside its domain.
         self.rule = region.nodal_rule if density.potential.domain else region.quadrature
+        self.pattern: Floats | float = self._sampled("pattern", density.pattern, self.rule) if density.pattern else 1.0
+        self.field = (
+            region.quadrature.load(self._sampled("field", density.field, region.quadrature)) if density.field else None
+        )
+
+    def _sampled(self, name: str, function: PlaceFunction, rule: Quadrature) -> Floats:
+        if not len(rule.weights):
+            return rule.weights
+        return checks.field(f"The {name} of {self.name}", function(rule.points.T.copy()), rule.points)
 
     def evaluate(self, u: Floats) -> tuple[Floats, tuple[float, ...]]:
         """Return the gradient of the part's energy by its own values `u`, and what is measured of it."""
@@ -32,6 +49,8 @@ class Part:
             return u, (0, 0, -np.inf, -np.inf)
         density, rule, (differences, transposed) = self.density, self.rule, self._differences
         values, slopes = density.potential.evaluate(rule.sample(u))
+        if density.pattern:
+            values, slopes = self.pattern * values, self.pattern * slopes
         rises = differences @ u
         flows = density.gradient * self.region.links[1] * rises
         energy = dot(rises, flows) / 2 + density.weight * dot(rule.weights, values)
@@ -43,9 +62,21 @@ class Part:
         matrix = differences(self.region.links[0], len(self.region.dofs))
         return matrix, matrix.T
 
+    @cached_property
+    def beneath(self) -> Sparse:
+        """The matrix that takes φ to the bulk's values at its nodes."""
+        size = self.trace.shape[1]
+        return selection(np.arange(size)[self.under], size)
+
+    def spread(self, form: Sparse) -> Sparse:
+        """Return a matrix on its own values as one on all of φ."""
+        return form if self.trace.shape[0] == self.trace.shape[1] and self.name == BULK else congruent(self.trace, form)
+
     def curvature(self, u: Floats) -> Floats:
         """Return weight × F'' at the points of the rule."""
-        return self.density.weight * self.density.potential.curvature(self.rule.sample(u)) if len(u) else u
+        return (
+            self.density.weight * self.pattern * self.density.potential.curvature(self.rule.sample(u)) if len(u) else u
+        )
 
     def weighted_mass(self, factor: float | Floats) -> Sparse:
         """Return the matrix of ∫ factor u v, for a number or for values at the points of the rule."""
@@ -64,11 +95,13 @@ class Part:
 class FusedPart(Part):
     """The same in two compiled passes, for the common case: lumped masses and a quartic potential."""
 
-    def __init__(self, name: str, density: Density, region: Region, where: Ints | slice, size: int) -> None:
+    def __init__(
+        self, name: str, density: Density, region: Region, where: Ints | slice, under: Ints | slice, size: int
+    ) -> None:
         from femkllm._support.jit import announcing_compilation
         from femkllm.system import energy_kernels
 
-        super().__init__(name, density, region, where, size)
+        super().__init__(name, density, region, where, under, size)
         potential, (ends, couplings) = density.potential, region.links
         assert isinstance(potential, Polynomial)
         coefficients = np.pad(potential.coefficients, (0, 5 - len(potential.coefficients)))
@@ -81,7 +114,7 @@ class FusedPart(Part):
     @staticmethod
     def fits(density: Density, region: Region) -> bool:
         quartic = isinstance(density.potential, Polynomial) and len(density.potential.coefficients) <= 5
-        return quartic and region.quadrature.interpolation is None and len(region.dofs) > 0
+        return quartic and region.quadrature.interpolation is None and len(region.dofs) > 0 and not density.pattern
 
     def evaluate(self, u: Floats) -> tuple[Floats, tuple[float, ...]]:
         gradient = np.empty(len(u))

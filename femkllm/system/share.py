@@ -27,6 +27,8 @@ class Share:
         space = layout.space
         facets = [space.mesh.boundary_facets[wall.facet_rows] for wall in layout.walls]
         self.regions: list[Region] = [space.bulk, *map(space.region, facets)]
+        self.simplices: list[Ints | slice] = [slice(None)] * len(self.regions)  # of all that each region has
+        self.indices: Ints = np.arange(layout.size)  # of its values of φ
 
     def solver(self, name: str, saddle: SaddlePoint, work: Work) -> Solver:
         return choose_solver(name, saddle, work)

@@ -21,7 +21,7 @@ class Splitter:
 
     def __init__(self, layout: Layout, parts: list[Part], energy: Energy, transport: Transport, share: Share) -> None:
         self._layout, self._parts, self._energy, self._transport, self._share = layout, parts, energy, transport, share
-        self._mass = summed([congruent(part.trace, part.region.mass) for part in parts])
+        self._mass = summed([part.spread(part.region.mass) for part in parts])
         self._node_masses = share.assembled(self._mass @ np.ones(self._mass.shape[0]))
         self._picker = selection(transport.w_nodes, self._mass.shape[0]).T.tocsr()
 
@@ -36,14 +36,14 @@ class Splitter:
             else:  # Its μ_Γ follows μ, and so does its α.
                 alphas[k] = wall.dynamics.potential.bulk * alphas[0]
         mass = self._energy.curvature_matrix([np.maximum(c, 0) + alpha for c, alpha in zip(s, alphas, strict=True)])
-        compliance = 1 / self._share.assembled(mass @ np.ones(n))
+        compliance = 1 / self._share.assembled(np.bincount(transport.homes, mass @ np.ones(n), n)).clip(1e-300)
         spread = transport.whole_masses * compliance[transport.w_nodes]
         # For lumped masses, this makes the second mass B diag(compliance) Bᵀ.
         root = self._picker * (transport.whole_masses * np.sqrt(compliance / self._node_masses)[transport.w_nodes])
         stiffness = self._energy.stiffness
         return Splitting(
             Block(stiffness, np.ones(n), 1.0, stiffness, mass),
-            Block(transport.L, transport.rests[0], tau, L, congruent(root.tocsr(), self._mass)),
+            Block(transport.L, transport.smooth, tau, L, congruent(root.tocsr(), self._mass)),
             *(shift, spread, spread),
         )
 
@@ -57,4 +57,11 @@ class Splitter:
         mobility, rate = sum(friction.gradient for friction in own), sum(friction.value for friction in own)
         if rate:
             return 1 / (tau * rate)
-        return math.sqrt(stiffness / (tau * mobility)) if mobility else 0.0
+        alpha = math.sqrt(stiffness / (tau * mobility)) if mobility else 0.0
+        if not self._parts[k].density.coupling:
+            return alpha
+        # A wall's own ψ has no share in the bulk's α, and needs one even with no gradient energy.
+        exchange = sum(friction.value * friction.of.own**2 for friction in dynamics.frictions)
+        return max(
+            alpha, min(self._balance(0, tau), 1 / (tau * (10 * mobility / self._layout.space.spacing**2 + exchange)))
+        )

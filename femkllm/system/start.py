@@ -1,19 +1,23 @@
 """A level from φ alone: values inside the potentials' domains, and the chemical potentials that belong to them."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
-from femkllm._support.errors import InputError, warn
+from femkllm._support.errors import InputError, SolverError, warn
 from femkllm._support.types import Floats, Sparse
 from femkllm.system.bounds import Bounds
 from femkllm.system.level import Level
 from femkllm.system.masses import Masses
+from femkllm.system.newton import Linearization, Newton, Step
 from femkllm.system.system import System
 
 TOUCHING = 1e-12  # of the potential's span: how near to an end a value counts as on it
 INSIDE = 1e-7  # how far from the ends the values are then moved
 MOST_ITERATIONS = 2000
+INSTANT = 1e-6  # of the time in which φ diffuses across a cell
+MOST_FACTORS = 20
 
 logger = logging.getLogger("femkllm")
 
@@ -42,16 +46,19 @@ def admitted(system: System, phi: Floats) -> Floats:
 
 def level_at_rest(system: System, t: float, phi: Floats) -> Level:
     """Return the level that a run starts from."""
-    transport, dissipation = system.transport, system.transport.dissipation
+    dissipation = system.transport.dissipation
     gradient, measures = system.energy.evaluate(phi)
     L = dissipation.typical
     if dissipation.varies:
         L = dissipation.matrix(dissipation.conductances(phi, strict=True))
-    w = _chemical_potentials(system, L, gradient + transport.sources(t)[1])
-    still = np.zeros_like(phi)
-    return Level(
-        t, 0.0, phi, still, np.concatenate([still, w]), max(0.0, system.share.inner(w, L @ w)), gradient, measures
+    w = _chemical_potentials(system, L, gradient + system.forcing.sources(t)[1])
+    rate = (
+        dissipation.rate(dissipation.conductances(phi), w)
+        if dissipation.has_reservoir
+        else max(0.0, system.share.inner(w, L @ w))
     )
+    still = np.zeros_like(phi)
+    return Level(t, 0.0, phi, still, np.concatenate([still, w]), rate, gradient, measures)
 
 
 def _chemical_potentials(system: System, L: Sparse, gradient: Floats) -> Floats:
@@ -69,12 +76,14 @@ def _chemical_potentials(system: System, L: Sparse, gradient: Floats) -> Floats:
     compliance = 1 / np.maximum(assembled(L.diagonal()), 1e-150)
     normal = compliance * assembled(shares)
     stiffness = node_sums(normal * shares)
+    stiffness[stiffness == 0] = 1  # at a ψ whose mass the bulk's unknown carries
+    forces = system.share.assembled(np.asarray(np.bincount(system.transport.homes, gradient, n), dtype=float))
 
     def projected(residual: Floats) -> Floats:
         return compliance * assembled(residual) - normal * (node_sums(normal * residual) / stiffness)[nodes]
 
-    w = normal * (node_sums(np.concatenate([gradient, np.zeros(len(nodes) - n)])) / stiffness)[nodes]
-    if system.layout.w_size == system.layout.size:
+    w = normal * (forces / stiffness)[nodes]
+    if not any(wall.dynamics.potential.own and wall.first_value is None for wall in system.layout.walls):
         return w
     residual = -(L @ w)
     direction = projected(residual)
@@ -94,3 +103,26 @@ def _chemical_potentials(system: System, L: Sparse, gradient: Floats) -> Floats:
     else:
         warn("The chemical potentials on the wall at the start did not converge. Later times do not depend on them.")
     return w
+
+
+def tied(system: System, level: Level) -> Level:
+    """Return the first level after the jump by which it meets the conditions that hold at once, like μ = βμ_Γ."""
+    if not any(wall.dynamics.instant for wall in system.layout.walls):
+        return level
+    newton, phi, w, tau = Newton(system), level.phi, level.w, INSTANT * system.cell_time
+    step = Step(level.t, tau, phi, np.zeros(len(phi)), (np.zeros(len(w)), system.forcing.sources(level.t)[1]))
+    span = system.model.potential.span
+    allowed = 1e-9 * (system.share.largest(np.abs(phi).max())[0] or span[1] - span[0])
+    for _ in range(MOST_FACTORS):
+        phi, w, _, converged, _ = newton.solve(
+            step, Linearization(system, phi, tau), phi, w, allowed, allowed, 0.5, loose=False
+        )
+        if converged:
+            gradient, measures = system.energy.evaluate(phi)
+            return replace(
+                level, phi=phi, solution=np.concatenate([level.change, w]), gradient=gradient, measures=measures
+            )
+    raise SolverError(
+        "The initial data cannot be brought to meet a wall's condition on μ. Start nearer to it, or give the wall "
+        "a small L or resistance in place of 0."
+    )

@@ -10,23 +10,25 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from femkllm._support.errors import InputError, warn
-from femkllm._support.types import Bools, Floats, Sparse
+from femkllm._support.types import Bools, Floats, Ints, Sparse
 from femkllm._support.world import current_world
 from femkllm.linalg.choice import is_compiled
 from femkllm.linalg.saddle import SaddlePoint
 from femkllm.linalg.vectors import dot
 from femkllm.physics.model import Model
+from femkllm.physics.walls import Density
 from femkllm.spaces import FEM, Space
+from femkllm.spaces.region import Region
 from femkllm.system.conservation import Conservation
 from femkllm.system.energy import Energy
+from femkllm.system.forcing import Forcing
 from femkllm.system.layout import Layout
 from femkllm.system.level import Level
-from femkllm.system.parts import FusedPart, Part
+from femkllm.system.parts import BULK, FusedPart, Part
 from femkllm.system.share import Share
 from femkllm.system.solves import Solves
 from femkllm.system.splitting import Splitter
@@ -53,19 +55,29 @@ class System:
             logger.info("The masses are lumped, as they must be for a variable mobility inside a potential's domain.")
             share.regions = [region.with_lumped_mass() for region in share.regions]
         bulk, *surfaces = share.regions
-        self.size = len(bulk.dofs)
-        names = ["the bulk", *(f"the wall {wall.name!r}" for wall in self.layout.walls)]
-        places: list[Any] = [slice(None), *(np.searchsorted(bulk.dofs, region.dofs) for region in surfaces)]
+        self.size, first = len(share.indices), len(bulk.dofs)
         self.fused = fused = not self.world.distributed and is_compiled(solver, self.layout.size + self.layout.w_size)
-        self.parts = [
-            (FusedPart if fused and FusedPart.fits(density, region) else Part)(name, density, region, where, self.size)
-            for name, density, region, where in zip(names, densities, share.regions, places, strict=True)
-        ]
+
+        def part(name: str, density: Density, region: Region, where: Ints | slice, under: Ints | slice) -> Part:
+            kind = FusedPart if fused and FusedPart.fits(density, region) else Part
+            return kind(name, density, region, where, under, self.size)
+
+        def parts() -> list[Part]:
+            found, end = [part(BULK, densities[0], bulk, slice(first), slice(first))], first
+            for wall, density, region in zip(self.layout.walls, densities[1:], surfaces, strict=True):
+                where = under = np.searchsorted(bulk.dofs, region.dofs)
+                if density.coupling:
+                    where, end = end + np.arange(len(under)), end + len(under)
+                found.append(part(f"the wall {wall.name!r}", density, region, where, under))
+            return found
+
+        self.parts = self.world.on_all(parts)  # A user's function may fail on one process alone.
         self.energy = Energy(self.parts, share)
         self.transport = transport = Transport(self.layout, self.parts, share)
+        self.forcing = Forcing(self.layout, self.parts, transport, share)
         self.conservation = Conservation(transport.B, transport.rests, transport.places, share.total, fused)
         self.solves = Solves(solver, share)
-        self.forced = transport.forced
+        self.forced = self.forcing.acts or model.noise > 0  # Then the energy may rise.
 
     def nodes_of(self, part: Part) -> Bools:
         """Tell which values of φ belong to a part, on this process or on a neighbour."""
@@ -81,8 +93,13 @@ class System:
     def rate(self, level: Level) -> Floats:
         """Return an estimate of φ_t from Bφ_t = f − Lw, with lumped masses."""
         transport, dissipation = self.transport, self.transport.dissipation
-        flow = transport.sources(level.t)[0] - dissipation.flow(dissipation.conductances(level.phi), level.w)
-        return transport.node_sums(flow) / transport.node_sums(transport.masses)
+        flow = self.loads(level.t, level)[0] - dissipation.flow(dissipation.conductances(level.phi), level.w)
+        return transport.node_sums(flow)[transport.homes] / transport.node_masses
+
+    def loads(self, t: float, level: Level) -> tuple[Floats, Floats]:
+        """Return f and g at the time `t`, for the fields of `level`."""
+        f, g = self.forcing.sources(t)
+        return (f + self.forcing.of_state(t, level.phi, level.w, strict=True) if self.forcing.sees_state else f), g
 
     @property
     def longest_step(self) -> float:
@@ -93,7 +110,9 @@ class System:
     def cell_time(self) -> float:
         """The time in which φ diffuses across a cell."""
         bulk, size = self.parts[0].density, self.energy.sizes[0]
-        trace = float(self.share.total(np.array(self.transport.L.diagonal()[: self.size].sum())))
+        trace = float(
+            self.share.total(np.array(self.transport.dissipation.inner_trace(len(self.parts[0].region.dofs))))
+        )
         curvature = bulk.usual_curvature() + bulk.gradient / np.ptp(self.layout.space.points, axis=0).max() ** 2
         return size / max(trace * curvature, 1e-280)
 
@@ -110,21 +129,40 @@ class System:
                 )
         if self.transport.dissipation.varies:
             raise InputError(f"{scheme} needs constant mobilities. {way_out}.")
+        if self.forcing.sees_mu:
+            raise InputError(f"{scheme} needs an Inflow's flux to be a number. {way_out}.")
 
     def solve(
-        self, tau: float, s: tuple[float, ...], t: float, gradient: Floats, lead: Floats | None, guess: Floats
+        self,
+        tau: float,
+        s: tuple[float, ...],
+        t: float,
+        at: Floats,
+        gradient: Floats,
+        lead: Floats | None,
+        guess: Floats,
     ) -> tuple[Floats, float]:
-        """Return (d, w) and wᵀLw, given ∇E(φ*), `lead` = φ* − φ_b, and the stabilisation `s` of each part."""
-        n = self.size
+        """Return (d, w) and wᵀLw, given φ* = `at`, ∇E(φ*), `lead` = φ* − φ_b, and each part's stabilisation `s`."""
+        n, dissipation = self.size, self.transport.dissipation
         rhs = np.empty(len(guess))
         np.negative(gradient, out=rhs[:n])
         rhs[n:] = 0.0 if lead is None else self.transport.B @ lead
         if self.forced:
-            f, g = self.transport.sources(t)
+            f, g = self.forcing.sources(t)
+            if self.forcing.sees_state:
+                f += self.forcing.of_state(t, at, guess[n:])
+            if self.model.noise:
+                f += self.forcing.noise(self.model.noise, self.model.seed, t, tau)
             rhs[:n] -= g
             rhs[n:] -= tau * f
-        solution = self.solves.solve(self.solves.cached((tau, *s), lambda: self.saddle(tau, s)), rhs, guess)
-        return solution, self.conservation.enforce(solution, rhs, t) / tau
+        factor = self.solves.cached((tau, *s), lambda: self.saddle(tau, s))
+        if not dissipation.has_reservoir:
+            solution = self.solves.solve(factor, rhs, guess)
+            return solution, self.conservation.enforce(solution, rhs, t) / tau
+        rhs[n:] -= tau * dissipation.reservoirs()
+        solution = self.solves.solve(factor, rhs, guess)
+        self.conservation.enforce(solution, rhs, t)
+        return solution, dissipation.rate(dissipation.conductances(at), solution[n:])
 
     def saddle(self, tau: float, s: Sequence[float | Floats], L: Sparse | None = None) -> SaddlePoint:
         """Return the matrix for each part's curvature `s`, which may vary and be negative, and for `L` if given."""

@@ -1,4 +1,4 @@
-"""How matter moves: the matrices of Bφ_t = f − Lw and Bᵀw = ∇E + g, and the loads f and g."""
+"""How matter moves: the matrices of Bφ_t = f − Lw and Bᵀw = ∇E + g."""
 
 from functools import cached_property
 
@@ -22,31 +22,36 @@ class Transport:
     def __init__(self, layout: Layout, parts: list[Part], share: Share) -> None:
         self._layout, self._parts, self._share = layout, parts, share
         walls = list(zip(layout.walls, parts[1:], strict=True))
-        bulk = parts[0].region
-        everywhere = np.arange(len(bulk.dofs))
-        owned = [everywhere[part.where] if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls]
+        size, everywhere = parts[0].trace.shape[1], np.arange(len(parts[0].region.dofs))
+        owned = [np.arange(size)[part.where] if wall.dynamics.potential.own else everywhere[:0] for wall, part in walls]
         self.w_nodes: Ints = np.concatenate([everywhere, *owned])
+        self.homes = np.arange(size)  # for each value of φ, the node whose unknowns carry its mass
+        for wall, part in walls:
+            if not wall.dynamics.potential.own:
+                self.homes[part.where] = everywhere[part.under]
         ends = np.cumsum([len(everywhere), *map(len, owned)])
         w_size = len(self.w_nodes)
 
         self.readouts = [selection(everywhere, w_size)]  # the matrices that take w to each part's chemical potential
         mobility, variation = layout.mobility
         terms = [Term(parts[0], Friction(Mix(1, 0), gradient=mobility, variation=variation), self.readouts[0])]
-        self.rests = [np.ones(w_size)]
+        self.smooth = np.ones(w_size)  # the w at which nothing flows inside while μ = 1
+        self.rests = [self.smooth]
         self.places: list[Ints | slice] = [slice(None)]  # the nodes that each law's mass lies on
         for k, (wall, part) in enumerate(walls):
             own, dynamics = np.arange(ends[k], ends[k + 1]), wall.dynamics
-            pickers = selection(everywhere[part.where], w_size), selection(own, w_size)
+            pickers = selection(everywhere[part.under], w_size), selection(own, w_size)
             self.readouts.append(_mixture(dynamics.potential, *pickers))
             terms += [Term(part, friction, _mixture(friction.of, *pickers)) for friction in dynamics.frictions]
-            self.rests[0][own] = dynamics.rest
+            self.smooth[own] = dynamics.rest
             if dynamics.closed:
                 self.rests.append(pickers[1].T @ np.ones(len(own)))
-                self.places.append(np.flatnonzero(np.isin(bulk.dofs, wall.dofs)))
+                self.places.append(np.flatnonzero(np.isin(share.indices, wall.values)))
         self.B = summed([out.T @ part.region.mass @ part.trace for out, part in zip(self.readouts, parts, strict=True)])
         self.dissipation = Dissipation(terms, share)
         self.L = self.dissipation.typical
-        self.forced = any(part.density.source or part.density.mu_source for part in parts)
+        if self.dissipation.has_reservoir:
+            self.rests, self.places = self.rests[1:], self.places[1:]
 
     @cached_property
     def masses(self) -> Floats:
@@ -58,18 +63,10 @@ class Transport:
         size = self.B.shape[1]
         return self._share.assembled(np.concatenate([np.zeros(size), self.masses]))[size:]
 
-    def sources(self, t: float) -> tuple[Floats, Floats]:
-        """Return the load vectors f and g."""
-        return self._share.world.on_all(lambda: self._sources_here(t))  # A user's function may fail on one process.
-
-    def _sources_here(self, t: float) -> tuple[Floats, Floats]:
-        f, g = (np.zeros(size) for size in self.B.shape)
-        for part, readout in zip(self._parts, self.readouts, strict=True):
-            if part.density.source and len(part.region.dofs):
-                f += readout.T @ part.load("source", part.density.source, t)
-            if part.density.mu_source and len(part.region.dofs):
-                g[part.where] += part.load("mu_source", part.density.mu_source, t)
-        return f, g
+    @cached_property
+    def node_masses(self) -> Floats:
+        """The mass that each value of φ moves with: that of its home."""
+        return self.node_sums(self.masses)[self.homes]
 
     def node_sums(self, integrals: Floats) -> Floats:
         """Add up a vector of integrals like w over the unknowns of each node, and over the processes."""

@@ -17,7 +17,7 @@ def problem(name):
     space, scheme, t_end = fk.FEM(mesh), fk.StabilizedEuler(1e-3), 0.02
     # The mesh is cut across x, so only the first process touches the left side.
     wall = fk.KLLM(K=float(K or 1), delta=0.15, kappa=0.7, beta=1.5, on="left")
-    source = None
+    source, more = None, {}
     if kind == "adaptive":
         scheme = fk.AdaptiveBDF2(1e-3)
     elif kind == "implicit":
@@ -26,9 +26,25 @@ def problem(name):
         model = fk.Model(epsilon=0.1, potential=F, mobility=lambda u: 1 - u**2, wall=wall)
         options = {"t_end": 0.005, "scheme": fk.ImplicitBDF(1e-5), "save_at": [0.0021]}
         return fk.solve(model, space, lambda x: np.clip(2 * np.cos(3 * x[0] * x[1]), -1, 1), **options)
+    elif kind == "kinetics":
+        wall = [
+            fk.Inflow(lambda x, t, phi, mu: np.sinh(50 * t - mu), on="left"),
+            fk.BulkSurface(K=1, L=0, delta=0.2, on="top"),
+        ]
+        options = {"t_end": 0.005, "scheme": fk.ImplicitBDF(1e-5), "save_at": [0.0021]}
+        return fk.solve(fk.Model(epsilon=0.15, wall=wall), space, lambda x: np.cos(3 * x[0] * x[1]), **options)
     elif kind == "slab":
         space, scheme = fk.FEM(mesh, mass="consistent", periodic=("x",)), fk.BDF2(1e-3)
         wall = [fk.KLLM(K=math.inf, delta=0.1, on="top"), fk.AllenCahn(rate=3, delta=0.2, on="bottom")]
+    elif kind == "membrane":
+        wall = fk.BulkSurface(
+            K=0.3, L=float(K), alpha=0.8, beta=1.5, delta=0.15, on=["left", "top"], field=lambda x: x[0]
+        )
+        more = {"noise": 1e-4, "seed": 5}
+    elif kind == "open":
+        space = fk.FEM(mesh, axisymmetric=True)
+        wall = [fk.Reservoir(0.2, resistance=0.5, on="right"), fk.Inflow(0.3, on="top")]
+        more = {"reaction": lambda u: -u, "velocity": lambda x, t: [0, t * x[1] * (1 - x[1])]}
     elif kind == "forced":
         wall = [fk.KLLM(K=1e-9, delta=0.1, on="right", source=lambda x, t: x[1]), fk.ContactAngle(60, on="bottom")]
 
@@ -37,7 +53,12 @@ def problem(name):
 
     start = np.random.default_rng(1).uniform(-1, 1, len(mesh.points))
     return fk.solve(
-        fk.Model(epsilon=0.1, wall=wall, source=source), space, start, t_end=t_end, scheme=scheme, save_at=[0, 0.0105]
+        fk.Model(epsilon=0.1, wall=wall, source=source, **more),
+        space,
+        start,
+        t_end=t_end,
+        scheme=scheme,
+        save_at=[0, 0.0105],
     )
 
 

@@ -15,6 +15,7 @@ import femkllm as fk
 
 CASES = Path(__file__).with_name("cases.py")
 FIXED = [*(f"{shape}:{K}" for shape in ("square", "box") for K in (0, 1, "inf")), "slab", "forced"]
+FIXED += ["membrane:0", "membrane:2", "open"]
 ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -83,14 +84,15 @@ def test_histories_and_fields_match_the_serial_ones(tmp_path, serial, ranks):
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_implicit_scheme_matches_the_serial_one_and_keeps_its_laws(tmp_path, ranks):
     names = ["implicit:1", "implicit:inf"]
-    python(CASES, tmp_path / "serial.npz", *names)
-    finish(start(ranks, CASES, tmp_path / "parallel.npz", *names))
+    python(CASES, tmp_path / "serial.npz", *names, "kinetics")
+    finish(start(ranks, CASES, tmp_path / "parallel.npz", *names, "kinetics"))
     serial, parallel = (np.load(tmp_path / f"{kind}.npz") for kind in ("serial", "parallel"))
     for name in names:
         for key in (f"{name} phi 0", f"{name} phi 1"):
             np.testing.assert_allclose(parallel[key], serial[key], rtol=0, atol=2e-4, err_msg=key)
         np.testing.assert_allclose(parallel[f"{name} mass"], serial[f"{name} mass"][0], rtol=0, atol=1e-13)
         assert np.diff(parallel[f"{name} energy"]).max() < 0
+    np.testing.assert_allclose(parallel["kinetics psi 1"], serial["kinetics psi 1"], rtol=0, atol=2e-4)
     assert np.ptp(parallel["implicit:inf mass_surface"]) < 1e-13
 
 

@@ -200,6 +200,19 @@ def test_the_stored_folder_of_format_1_opens_and_goes_on(tmp_path):
     assert np.ptp(result.history["mass"]) < 1e-13 and np.diff(result.history["energy"]).max() < 0
 
 
+def test_the_stored_folder_of_format_2_opens_and_goes_on(tmp_path):
+    folder = shutil.copytree(STORED.with_name("format-2"), tmp_path / "old")
+    loaded, simulation = fk.load(folder), fk.Simulation.resume(folder)
+    first, last = loaded.snapshots
+    np.testing.assert_array_equal([last.psi, simulation.state.psi], [loaded.psi] * 2)
+    assert isinstance(last.space, fk.AdaptiveFEM) and last.space.axisymmetric
+    assert [type(wall) for wall in simulation.model.walls] == [fk.BulkSurface, fk.Inflow]
+    result = simulation.run(0.004)
+    unbroken = fk.solve(simulation.model, first.space, first, t_end=0.004)
+    assert max(fk.diagnostics.distance(result, unbroken, norm="max", wall=wall) for wall in (False, True)) < 5e-3
+    assert not np.isnan(result.history["droplets"]).any()
+
+
 def test_a_damaged_checkpoint_is_refused_or_still_right(tmp_path):
     folder = shutil.copytree(STORED, tmp_path / "run")
     good, intact = (folder / "checkpoint.npz").read_bytes(), fk.load(folder)

@@ -38,7 +38,7 @@ def Spring():
         def density(self, bulk):
             return Density(0.0, self.stiffness, fk.Polynomial([0, 0, 0.5], (-1, 1)))
 
-        def dynamics(self, bulk_mobility, spacing):
+        def dynamics(self, bulk):
             return relaxation(self.rate)
 
     yield Spring

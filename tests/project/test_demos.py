@@ -30,7 +30,10 @@ def test_the_papers_findings_hold(tmp_path, backend):
 def test_each_case_starts_and_keeps_its_laws(tmp_path, case):
     assert run(["run", str(case), "--out", str(tmp_path), "--set=time.end=2e-7", "--set=output.at=[]"]) == 0
     history = fk.load(tmp_path).history
-    assert np.diff(history["energy"]).max() < 0 and np.ptp(history["mass"]) < 1e-12
+    if case.stem == "battery":  # A ball of radius 1 takes up a constant current.
+        assert history["mass_added"][-1] == pytest.approx(0.02 * 4 * np.pi * 2e-7, rel=1e-6)
+    else:
+        assert np.diff(history["energy"]).max() < 0 and np.ptp(history["mass"]) < 1e-12
 
 
 def test_the_embedded_droplet_sinks_toward_its_wall():
@@ -52,6 +55,17 @@ def test_a_wetting_layer_thickens_and_domains_grow(tmp_path, monkeypatch, capsys
         importlib.import_module(name).main()
     early, late, growth = (float(line.split()[-1].removeprefix("t^")) for line in capsys.readouterr().out.splitlines())
     assert 1 < early < late and growth > 0
+
+
+def test_a_shear_carries_each_droplet_downstream(tmp_path):
+    centres = [
+        float(line.split()[-1]) for line in python(DEMOS / "shear.py", "--quick", "--out", tmp_path).splitlines()
+    ]
+    assert len(centres) == 4 and min(centres) > 0.61
+
+
+def test_the_first_of_the_seven_circles_vanishes_on_time(tmp_path):
+    assert python(DEMOS / "seven_circles.py", "--quick", "--out", tmp_path).count("vanishes") == 1
 
 
 def test_pfhub_1c_is_within_three_per_cent_of_the_published_median(monkeypatch):

@@ -55,7 +55,7 @@ def test_the_error_falls_with_the_tolerance(K):
     problem = fk.Model(epsilon=0.05, wall=fk.KLLM(K=K, delta=0.05)), fk.FDM((1, 1), (16, 16)), droplet
     *runs, reference = (fk.solve(*problem, t_end=0.03, scheme=fk.ImplicitBDF(10.0**-k)) for k in (2, 4, 6, 8))
     errors = np.array([rms(run.phi - reference.phi) for run in runs])
-    assert np.all(errors[1:] < errors[:-1] / 10) and errors[1] < 3e-4
+    assert np.all(np.diff(errors) < 0) and np.all(errors < [1e-2, 1e-4, 1e-6])
 
 
 def test_a_small_droplet_counts_in_a_large_domain():

@@ -10,9 +10,9 @@ from femkllm._support import checks
 from femkllm._support.errors import InputError
 from femkllm._support.types import FieldFunction, Floats
 from femkllm.physics.dual import Dual, split
-from femkllm.physics.formula import FieldFormula
 from femkllm.physics.potentials.base import BasePotential
 from femkllm.physics.potentials.phases import Interval, common_tangent, find_span
+from femkllm.physics.stored_formulas import FieldFormula
 
 
 class _Custom(BasePotential):

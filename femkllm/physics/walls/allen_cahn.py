@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError
-from femkllm.physics.mobility import Mobility
-from femkllm.physics.walls.base import Dynamics, SurfacePhase, relaxation
+from femkllm.physics.walls.base import Bulk, Dynamics, SurfacePhase, relaxation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,5 +20,5 @@ class AllenCahn(SurfacePhase, key="allen-cahn"):
         if math.isinf(self.rate) and self.source is not None:
             raise InputError("With rate = inf, ψ has no equation of its own to take a source. Use mu_source.")
 
-    def dynamics(self, bulk_mobility: Mobility, spacing: float) -> Dynamics:
+    def dynamics(self, bulk: Bulk) -> Dynamics:
         return relaxation(self.rate)

@@ -1,30 +1,47 @@
 """What a wall must offer: its energy, and its share of B and L."""
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from femkllm._support import checks
 from femkllm._support.parameters import Parameters
-from femkllm._support.types import Source
+from femkllm._support.types import FieldFunction, Flux, PlaceFunction, Source, Velocity
 from femkllm.physics.mobility import Mobility, Variation
 from femkllm.physics.potentials import BasePotential, DoubleWell, check_potential
 
 DEFAULT_WELL = DoubleWell()  # This very object shows that a wall's potential was left out.
 
 
+class Coupling(NamedTuple):
+    """The energy density `stiffness`/2 (`alpha` ψ − φ)² of a wall whose ψ is a field of its own."""
+
+    stiffness: float
+    alpha: float
+
+
 class Density(NamedTuple):
-    """The energy density `gradient`/2 |∇u|² + `weight` × `potential`(u), and the forcing of u and of its μ."""
+    """The energy density `gradient`/2 |∇u|² + `weight` × `pattern`(x) × `potential`(u) + `field`(x) u.
+
+    The other functions act on u without an energy. Unless it has a `coupling`, a wall's u is the trace of φ.
+    """
 
     gradient: float
     weight: float
     potential: BasePotential
     source: Source | None = None
     mu_source: Source | None = None
+    field: PlaceFunction | None = None
+    pattern: PlaceFunction | None = None  # between −1 and 1
+    velocity: Velocity | None = None
+    reaction: FieldFunction | None = None
+    coupling: Coupling | None = None
+    scale: float = 1.0  # ψ over u: what users see is ψ = scale × u, and μ_Γ = (that of u)/scale
 
     @property
     def length(self) -> float:
@@ -46,12 +63,15 @@ class Mix(NamedTuple):
 
 
 class Friction(NamedTuple):
-    """A term of the dissipation wᵀLw: ∫ (`gradient` |∇_Γ u|² + `value` u²) × `variation`(ψ), with u = `of`."""
+    """A term of the dissipation wᵀLw: ∫ (`gradient` |∇_Γ u|² + `value` u²) × `variation`(ψ),
+    where u = `of` − `offset`.
+    """
 
     of: Mix
     gradient: float = 0.0
     value: float = 0.0
     variation: Variation | None = None
+    offset: float | None = None  # the μ of a reservoir, whose exchange keeps no mass
 
 
 class Dynamics(NamedTuple):
@@ -61,6 +81,12 @@ class Dynamics(NamedTuple):
     frictions: tuple[Friction, ...] = ()
     rest: float = 0.0  # the v at which nothing flows while μ = 1
     closed: bool = False  # whether the wall keeps its own mass
+    inflow: float | Flux | None = None  # m ∂ₙμ, beside what the frictions carry
+    instant: bool = False  # whether it ties the fields at once, so that initial data may have to jump
+
+    @property
+    def is_open(self) -> bool:
+        return self.inflow is not None or any(friction.offset is not None for friction in self.frictions)
 
     @property
     def mass_weight(self) -> float:
@@ -68,22 +94,35 @@ class Dynamics(NamedTuple):
         return self.potential.bulk + self.potential.own * self.rest
 
 
+class Bulk(NamedTuple):
+    """What a wall's dynamics may depend on."""
+
+    density: Density
+    mobility: Mobility
+    spacing: float  # of the mesh. It may guide the choice of the unknown, and nothing else.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Wall(Parameters, ABC):
-    """A boundary condition `on` one named part of the boundary, a list of them, or all of it (None)."""
+    """A boundary condition `on` one named part of the boundary, a list of them, or all of it (None).
+
+    With a `field` V(x), the energy gains ∫_Γ Vψ.
+    """
 
     on: str | Sequence[str] | None = None
+    field: PlaceFunction | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self._check(checks.boundary_names, "on")
+        self._check(checks.place_function, "field")
 
     @abstractmethod
     def density(self, bulk: Density) -> Density:
-        """Return the wall's energy density."""
+        """Return the wall's energy density, without its `field`."""
 
     @abstractmethod
-    def dynamics(self, bulk_mobility: Mobility, spacing: float) -> Dynamics:
-        """Return the wall's dynamics. The mesh's `spacing` may guide the choice of the unknown, and nothing else."""
+    def dynamics(self, bulk: Bulk) -> Dynamics:
+        """Return the wall's dynamics."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,9 +131,9 @@ class SurfacePhase(Wall):
 
     delta: float
     kappa: float = 1.0
-    potential: BasePotential = field(default_factory=lambda: DEFAULT_WELL)
-    source: Source | None = field(default=None, repr=False)
-    mu_source: Source | None = field(default=None, repr=False)
+    potential: BasePotential = dataclasses.field(default_factory=lambda: DEFAULT_WELL)
+    source: Source | None = dataclasses.field(default=None, repr=False)
+    mu_source: Source | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

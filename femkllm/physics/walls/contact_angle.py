@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
 from femkllm._support import checks
 from femkllm._support.errors import InputError
-from femkllm.physics.mobility import Mobility
+from femkllm._support.types import Floats, PlaceFunction
 from femkllm.physics.potentials import Polynomial, coexistence
-from femkllm.physics.walls.base import Density, Dynamics, Wall, relaxation
+from femkllm.physics.walls.base import Bulk, Density, Dynamics, Wall, relaxation
 
 
 @dataclass(frozen=True)
@@ -18,25 +19,49 @@ class ContactAngle(Wall, key="contact-angle"):
 
     The wall's energy is γ = −σ cos θ (3t − t³)/4, where t runs from −1 to 1 between the two phases of
     the bulk potential and σ is their surface tension. For the double well, γ = −(√2/2) cos θ (ψ − ψ³/3).
+    On a patterned wall, `degrees` is a function of x.
     """
 
-    degrees: float
+    degrees: float | PlaceFunction
     _: KW_ONLY
     rate: float = math.inf
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check(checks.real, "degrees")
+        self._check(check_degrees, "degrees")
         self._check(checks.positive, "rate", infinite=True)
-        if not 0 <= self.degrees <= 180:
-            raise InputError(f"degrees must lie between 0 and 180, not {self.degrees}.")
 
     def density(self, bulk: Density) -> Density:
-        low, high, tension = coexistence(bulk.potential)
-        tension *= math.sqrt(bulk.gradient * bulk.weight)
-        t = np.polynomial.Polynomial([-(low + high), 2]) / (high - low)
-        energy = -tension * math.sin(math.radians(90 - self.degrees)) * (3 * t - t**3) / 4
-        return Density(0.0, 1.0, Polynomial(energy.coef.astype(float).tolist(), (low, high)))
+        return wetting(self.degrees, bulk)
 
-    def dynamics(self, bulk_mobility: Mobility, spacing: float) -> Dynamics:
+    def dynamics(self, bulk: Bulk) -> Dynamics:
         return relaxation(self.rate)
+
+
+def check_degrees(name: str, value: Any) -> float | PlaceFunction:
+    if callable(value):
+        return value
+    if not 0 <= (degrees := checks.real(name, value)) <= 180:
+        raise InputError(f"{name} must lie between 0 and 180, not {degrees}.")
+    return degrees
+
+
+def wetting(degrees: float | PlaceFunction, bulk: Density) -> Density:
+    """Return the energy density that gives Young's angle."""
+    low, high, tension = coexistence(bulk.potential)
+    tension *= math.sqrt(bulk.gradient * bulk.weight)
+    t = np.polynomial.Polynomial([-(low + high), 2]) / (high - low)
+    energy = -tension * (1.0 if callable(degrees) else math.sin(math.radians(90 - degrees))) * (3 * t - t**3) / 4
+    density = Density(0.0, 1.0, Polynomial(energy.coef.astype(float).tolist(), (low, high)))
+    if not callable(degrees):
+        return density
+
+    def cosine(x: Floats) -> Floats:
+        angles = checks.field("degrees", degrees(x), x.T)
+        if len(bad := np.flatnonzero(np.abs(angles - 90) > 90)):
+            raise InputError(
+                f"degrees must lie between 0 and 180, not {angles[bad[0]]:g} at {checks.position(x.T[bad[0]])}."
+            )
+        return np.sin(np.radians(90 - angles))
+
+    return density._replace(pattern=cosine)

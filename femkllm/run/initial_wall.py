@@ -1,0 +1,68 @@
+"""The first ψ, on walls where that is a field of its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import InputError
+from femkllm._support.types import Floats
+from femkllm.output.state import State
+from femkllm.system import System
+from femkllm.system.layout import Layout
+
+NAME = "initial_wall"
+
+
+def portable(initial_wall: Any, layout: Layout) -> Any:
+    """Return None, a number, a function of x or a state, which mean the same on every mesh."""
+    if initial_wall is not None and not layout.walls:
+        raise InputError(f"{NAME} is given, but the model has no wall. Leave it out, or add a BulkSurface.")
+    if initial_wall is None or callable(initial_wall) or isinstance(initial_wall, State) or np.isscalar(initial_wall):
+        return initial_wall
+    space, nodes = layout.space, layout.wall_nodes
+    everywhere = np.shape(initial_wall) == (len(space.points),)
+    psi = checks.field(NAME, np.asarray(initial_wall)[nodes] if everywhere else initial_wall, space.points[nodes])
+    return State(0.0, np.zeros(len(space.points)), np.zeros(len(space.points)), psi, psi, nodes, space=space)
+
+
+def psi_function(initial: Any, initial_wall: Any) -> Callable[[Floats], Floats | None]:
+    """Return ψ as a function of points of shape (n, d). It gives None where nothing is known of ψ."""
+
+    def psi(points: Floats) -> Floats | None:
+        if isinstance(initial_wall, State):
+            return initial_wall.at(points, "psi")
+        if initial_wall is not None:
+            try:
+                values = initial_wall(points.T.copy()) if callable(initial_wall) else initial_wall
+            except (IndexError, TypeError) as error:
+                raise InputError(f"{NAME} failed: {error}. It must take x, and return one value a point.") from error
+            return checks.field(NAME, values, points)
+        try:
+            return initial.at(points, "psi") if isinstance(initial, State) else None
+        except InputError:  # That run had no wall here.
+            return None
+
+    return psi
+
+
+def with_walls(system: System, phi: Floats, initial: Any, initial_wall: Any) -> tuple[Floats, list[int]]:
+    """Return φ at the dofs followed by each wall's own ψ, and the parts whose ψ came from the state `initial`."""
+    layout, space = system.layout, system.layout.space
+    psi_at, values, inherited = psi_function(initial, portable(initial_wall, layout)), [phi], []
+    only_traces = layout.size == len(phi)
+    for k, (wall, part) in enumerate(zip(layout.walls, system.parts[1:], strict=True), 1):
+        points, under, coupling = space.points[space.node_of_dof[wall.dofs]], phi[wall.dofs], part.density.coupling
+        if coupling:
+            psi = psi_at(points)
+            inherited += [k] if psi is not None and initial_wall is None else []
+            values.append(under / (coupling.alpha or 1) if psi is None else psi)
+        elif only_traces and initial_wall is not None and (psi := psi_at(points)) is not None:
+            gap = np.abs(psi - wall.scale * under).max()
+            if gap > 1e-8 * wall.scale * np.abs(phi).max():
+                raise InputError(
+                    f"{NAME} differs from φ/α by up to {gap:.3g} on {part.name}, whose ψ is tied to φ. Leave it "
+                    "out, or use a BulkSurface with K > 0."
+                )
+    return np.concatenate(values), inherited
