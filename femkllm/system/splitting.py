@@ -36,7 +36,8 @@ class Splitter:
             else:  # Its μ_Γ follows μ, and so does its α.
                 alphas[k] = wall.dynamics.potential.bulk * alphas[0]
         mass = self._energy.curvature_matrix([np.maximum(c, 0) + alpha for c, alpha in zip(s, alphas, strict=True)])
-        compliance = 1 / self._share.assembled(np.bincount(transport.homes, mass @ np.ones(n), n)).clip(1e-300)
+        at_homes = np.asarray(np.bincount(transport.homes, mass @ np.ones(n), n), dtype=float)
+        compliance = 1 / self._share.assembled(at_homes).clip(1e-300)
         spread = transport.whole_masses * compliance[transport.w_nodes]
         # For lumped masses, this makes the second mass B diag(compliance) Bᵀ.
         root = self._picker * (transport.whole_masses * np.sqrt(compliance / self._node_masses)[transport.w_nodes])
