@@ -12,11 +12,14 @@ from femkllm._support.jit import announcing_compilation
 from femkllm._support.types import Floats
 from femkllm.linalg import saddle as limits
 from femkllm.linalg import stream
+from femkllm.linalg.direct import Direct
+from femkllm.linalg.layer import Layer
 from femkllm.linalg.multigrid import Cycle, Hierarchy
 from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, Splitting, is_rounding, not_converged
 from femkllm.linalg.stream import CHUNK, Rows, Threads
 
 RESTART = 40
+STALE_COST = 4.0  # in solves, of a set-up that has to multiply or to factor matrices
 SINGLE_CONDITION = 1e5  # of the second block, up to which single precision does
 GAIN = {np.float32: 2e-4, np.float64: 1e-7}  # the reduction that is to be trusted before a restart
 
@@ -27,16 +30,19 @@ class Iterative:
     name = "iterative"
 
     def __init__(self, saddle: SaddlePoint, *, threads: int | None = None) -> None:
-        self.cost = 0.0 if saddle.widest_C is None else 4.0
+        self.cost = 0.0 if saddle.widest_C is None else STALE_COST
         self.threads = Threads(threads)
         self.B, self.transposed = Rows.of(saddle.B), Rows.of(saddle.B.T.tocsr())
         self.nodes = saddle.second_nodes.astype(np.uint32)
         self.hierarchies: list[Hierarchy] = []
+        self.layer: Layer | None = None
         self._basis = np.empty((0, 0))
 
     def factor(self, saddle: SaddlePoint) -> "IterativeFactor":
         splitting = saddle.splitting()
         self.hierarchies = self.hierarchies or [Hierarchy(block.typical, block.smooth) for block in splitting[:2]]
+        if splitting.layer is not None and self.layer is None:
+            self.layer, self.cost = Layer(splitting.layer, saddle, Direct), STALE_COST
         return IterativeFactor(self, saddle, splitting)
 
     def basis(self, precision: type) -> Floats:
@@ -62,6 +68,8 @@ class IterativeFactor:
         )
         self._squares = np.concatenate([np.ones(self._size), weights**2]).astype(self._precision)
         self.nbytes = self._H.nbytes + self._C.nbytes + self._first.nbytes + self._second.nbytes
+        self._layer = shared.layer.factor(saddle) if shared.layer else None
+        self.nbytes += self._layer.nbytes if self._layer else 0
 
     def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
         """Iterate until the preconditioned residual is `tolerance` times that of zero."""
@@ -146,7 +154,12 @@ class IterativeFactor:
         return out
 
     def _precondition(self, residual: Floats, out: Floats, factor: float) -> None:
-        """Apply the splitting to `factor` × `residual`."""
+        """Apply the preconditioner to `factor` × `residual`."""
+        self._split(self._layer.remainder(residual) if self._layer else residual, out, factor)
+        if self._layer:
+            self._layer.complete(residual, factor, out)
+
+    def _split(self, residual: Floats, out: Floats, factor: float) -> None:
         shared, n, first, second = self._shared, self._size, self._first, self._second
         threads, size, r1, r2 = shared.threads, len(shared.nodes), residual[:n], residual[n:]
         threads.run(stream.add_at_nodes, size, size, factor / second.unit, r2, self._spread, shared.nodes, r1, second.b)

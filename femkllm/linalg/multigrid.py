@@ -65,7 +65,7 @@ class Hierarchy:
         typical, size = self.typical, self.size
         indices = (part.astype(np.int32) for part in (typical.indices, typical.indptr))
         levels = pyamg.smoothed_aggregation_solver(
-            sparse.csr_array((typical.data / size, *indices)),
+            sparse.csr_array((typical.data / size, *indices), typical.shape),
             B=self.smooth[:, None],
             strength=("symmetric", {"theta": STRENGTH}),
             # The default weight comes from NumPy's global random numbers, and runs would not repeat.
@@ -135,8 +135,8 @@ class Cycle:
         stiffness, mass, lumped = block.stiffness, block.mass, block.mass @ block.smooth
         # A consistent mass matrix has eigenvalues well below its row sums.
         floor = 1.0 if mass.nnz < 2 * len(lumped) else 0.3
-        shares, varies = (lumped if floor == 1 else floor * mass.diagonal()), stiffness is not block.typical
-        self.unit = block.factor * hierarchy.size + float(lumped.mean())
+        shares, varies = (np.abs(lumped) if floor == 1 else floor * mass.diagonal()), stiffness is not block.typical
+        self.unit = block.factor * hierarchy.size + float(np.abs(lumped).mean())
         for depth in range(100):
             padded = _padded(stiffness, mass) if varies else hierarchy.padded(depth, stiffness, mass)
             self._levels.append(level := _Level(padded, block.factor, mass, self.unit, threads, precision))

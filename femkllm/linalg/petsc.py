@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from femkllm._support.errors import SolverError
-from femkllm._support.types import Floats, Ints, Sparse
+from femkllm._support.types import Floats, Ints
+from femkllm.linalg.layer import restricted
 from femkllm.linalg.matrices import selection
-from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, SaddlePoint, Splitting, not_converged
+from femkllm.linalg.numbering import Numbering
+from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, Factor, SaddlePoint, Splitting, not_converged
 
 _BLOCK = {
     "ksp_type": "preonly",
@@ -37,98 +40,47 @@ DEFAULTS = {
 }
 
 
-class Numbering:
-    """Where a process's unknowns lie in a distributed vector.
+class _Layer:
+    """A `Layer` that is spread over the processes. It is small, so each of them factors all of it."""
 
-    `indices` are their places among all `size` unknowns. One that several processes have belongs to the first.
-    """
+    def __init__(self, solver: "Krylov", nodes: Ints, saddle: SaddlePoint) -> None:
+        from femkllm.linalg.direct import Direct
 
-    def __init__(self, indices: Ints, size: int, comm: Any) -> None:
-        self.indices, self.comm = indices, comm
-        owners = np.full(size, comm.size, dtype=np.int32)
-        owners[indices] = comm.rank
-        comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
-        self._places = np.empty(size, dtype=PETSc.IntType)
-        self._places[np.argsort(owners, kind="stable")] = np.arange(size)
-        self._owners = owners[indices]
-        self._vector = PETSc.Vec().createMPI((np.count_nonzero(owners == comm.rank), size), comm=comm)
-        self._local = PETSc.Vec().createSeq(len(indices), comm=PETSc.COMM_SELF)
-        own = PETSc.IS().createGeneral(self._places[indices], comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._vector, own, self._local, None)
+        self._comm, self._pickers = solver.numbering.comm, []
+        seconds = np.flatnonzero(np.isin(saddle.second_nodes, nodes))
+        for numbering, chosen in zip(solver.blocks, (nodes, seconds), strict=True):
+            names = np.unique(np.concatenate(self._comm.allgather(numbering.indices[chosen])))
+            rows = np.searchsorted(names, numbering.indices[chosen])
+            self._pickers.append(selection(rows, len(names)).T.tocsr() @ selection(chosen, len(numbering.indices)))
+        self._size = sum(picker.shape[0] for picker in self._pickers)
+        numbers = sparse.block_diag(self._pickers).T @ np.arange(1.0, self._size + 1)
+        places = solver.numbering.vector(numbers, add=False).array.astype(int) - 1
+        self.own = np.flatnonzero(places >= 0)  # among this process's entries of a distributed vector
+        self._places = places[self.own]
+        self._solver = Direct(self._whole(saddle), threads=1)
 
-    def vector(self, local: Floats, *, add: bool) -> Any:
-        """Return the distributed vector of the processes' integrals (added up) or values (which agree)."""
-        vector = self.zeros()
-        self._local.array[:] = local
-        self._scatter.scatter(self._local, vector, addv=add, mode="reverse")
-        return vector
+    def _whole(self, saddle: SaddlePoint) -> SaddlePoint:
+        return restricted(saddle, self._pickers[0], self._pickers[1], self._comm.allreduce)
 
-    def zeros(self) -> Any:
-        vector = self._vector.duplicate()
-        vector.zeroEntries()
-        return vector
+    def factor(self, saddle: SaddlePoint) -> Factor:
+        return self._solver.factor(self._whole(saddle))
 
-    def local(self, vector: Any) -> Floats:
-        """Return this process's entries of a distributed vector, which is used up."""
-        self._scatter.scatter(vector, self._local)
-        vector.destroy()
-        return self._local.array.copy()
-
-    def whole(self, local: Floats) -> Floats:
-        """Return all values, in the order of `indices`, on every process."""
-        vector = self.vector(local, add=False)
-        scatter, everything = PETSc.Scatter.toAll(vector)
-        scatter.scatter(vector, everything)
-        values = everything.array[self._places]
-        for used in (vector, scatter, everything):
-            used.destroy()
-        return values
-
-    def matrix_from(self, other: "Numbering", block: Sparse, *, add: bool) -> Any:
-        """Return a matrix with a few entries a row, from integrals (added up) or values (which agree)."""
-        sizes = self._vector.getSizes(), other._vector.getSizes()
-        most = 2 * self.comm.allreduce(int(np.diff(block.indptr).max(initial=1)), MPI.MAX)
-        total = PETSc.Mat().createAIJ(sizes, nnz=(min(most, sizes[1][0]), most), comm=self.comm)
-        total.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        columns, rows = other._places[other.indices][block.indices], self._places[self.indices]
-        total.setValuesIJV(block.indptr.astype(PETSc.IntType), columns, block.data, addv=add, rowmap=rows)
-        total.assemble()
-        return total
-
-    def matrix(self, blocks: dict[tuple[int, int], tuple[float, Sparse]]) -> Any:
-        """Return the sum of the processes' matrices, given as a multiple of a block for each offset (row, column)."""
-        counts = np.zeros((2, len(self.indices)))  # of each row's entries in its owner's columns, and in others
-        for (row, column), (_, block) in blocks.items():
-            lengths = np.diff(block.indptr)
-            rows = slice(row, row + len(lengths))
-            foreign = np.repeat(self._owners[rows], lengths) != self._owners[column:][block.indices]
-            outside = np.bincount(
-                np.searchsorted(block.indptr, np.flatnonzero(foreign), "right") - 1, None, len(lengths)
-            )
-            counts[:, rows] += lengths - outside, outside
-        own, size = sizes = self._vector.getSizes()
-        room = [
-            self.vector(count, add=True).array.clip(0, most)
-            for count, most in zip(counts, (own, size - own), strict=True)
-        ]
-        total = PETSc.Mat().createAIJ(
-            (sizes, sizes), nnz=tuple(part.astype(PETSc.IntType) for part in room), comm=self.comm
-        )
-        places = self._places[self.indices]
-        for (row, column), (multiple, block) in blocks.items():
-            rowmap, columns = places[row : row + block.shape[0]], places[column:][block.indices]
-            total.setValuesIJV(
-                block.indptr.astype(PETSc.IntType), columns, multiple * block.data, addv=True, rowmap=rowmap
-            )
-        total.assemble()
-        return total
+    def solve(self, factor: Factor, residual: Any) -> Floats:
+        """Return the `own` entries of the layer's solution."""
+        whole = np.zeros(self._size)
+        whole[self._places] = residual.array_r[self.own]
+        self._comm.Allreduce(MPI.IN_PLACE, whole)
+        return factor.solve(whole, None)[self._places]
 
 
 class _SplitPreconditioner:
     """`Splitting` as a PETSc preconditioner, for the unknowns times `scales`. Its blocks are `phi` and `mu`."""
 
-    def __init__(self, solver: "Krylov", splitting: Splitting, scales: Any) -> None:
+    def __init__(self, solver: "Krylov", saddle: SaddlePoint, splitting: Splitting, scales: Any) -> None:
         first, second = solver.blocks
+        if splitting.layer is not None and solver.layer is None:
+            solver.layer = _Layer(solver, splitting.layer, saddle)
+        self._exact = solver.layer.factor(saddle) if solver.layer else None
         self._solver, self._scales = solver, scales
         self._shift, self._spread = (second.vector(each, add=False) for each in (splitting.shift, splitting.spread))
         self._d, self._r1 = first.zeros(), first.zeros()
@@ -149,7 +101,23 @@ class _SplitPreconditioner:
                 ksp.solve(numbering.vector(np.ones(len(numbering.indices)), add=False), numbering.zeros())
             self._inner.append(ksp)
 
-    def apply(self, _: Any, residual: Any, out: Any) -> None:
+    def apply(self, pc: Any, residual: Any, out: Any) -> None:
+        layer, exact = self._solver.layer, self._exact
+        if layer is None or exact is None:
+            return self._split(residual, out)
+        matrix, rest, scales = pc.getOperators()[0], residual.duplicate(), self._scales.array_r[layer.own]
+        out.zeroEntries()
+        out.array[layer.own] = scales * layer.solve(exact, residual)
+        matrix.mult(out, rest)
+        rest.aypx(-1, residual)
+        self._split(rest, out)
+        out.array[layer.own] = 0
+        matrix.mult(out, rest)
+        rest.aypx(-1, residual)
+        out.array[layer.own] = scales * layer.solve(exact, rest)
+        rest.destroy()
+
+    def _split(self, residual: Any, out: Any) -> None:
         """A process's own entries of the whole vector are those of d, and then those of w."""
         (first, second), solver, n = self._inner, self._solver, self._d.getLocalSize()
         r1, r2, d, y = self._r1, self._r2, self._d, self._y
@@ -192,7 +160,7 @@ class KrylovFactor:
             if split:
                 options["pc_type"] = "python"
                 ksp.pc.setType("python")
-                ksp.pc.setPythonContext(_SplitPreconditioner(solver, splitting, scales))
+                ksp.pc.setPythonContext(_SplitPreconditioner(solver, saddle, splitting, scales))
             try:
                 ksp.setFromOptions()
             finally:
@@ -242,6 +210,7 @@ class Krylov:
     def __init__(self, numbering: Numbering, blocks: tuple[Numbering, Numbering], saddle: SaddlePoint) -> None:
         """`numbering` is that of all unknowns, and `blocks` are those of the two blocks by themselves."""
         self.numbering, self.blocks = numbering, blocks
+        self.layer: _Layer | None = None
         self.transposed = blocks[0].matrix_from(blocks[1], saddle.B.T.tocsr(), add=True)
         self.picker = blocks[1].matrix_from(blocks[0], selection(saddle.second_nodes, saddle.H.shape[0]), add=False)
 

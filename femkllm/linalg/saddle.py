@@ -49,6 +49,7 @@ class Splitting(NamedTuple):
     shift: Floats
     spread: Floats
     weights: Floats  # the change of d that each second unknown is worth
+    layer: Ints | None = None  # the nodes at which this may be far off, so that their equations need a factor
 
 
 @dataclass(eq=False)

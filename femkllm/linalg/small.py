@@ -6,7 +6,9 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from femkllm._support.types import Floats
 from femkllm.linalg import saddle as limits
+from femkllm.linalg.layer import Layer
 from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, not_converged
+from femkllm.linalg.superlu import SuperLU
 
 
 class SmallFactor:
@@ -17,12 +19,18 @@ class SmallFactor:
         self._first, self._second = (splu(sparse.csc_array(block.matrix())) for block in self._splitting[:2])
         self._weights = np.concatenate([np.ones(saddle.H.shape[0]), self._splitting.weights])
         self.nbytes = 12 * (self._first.nnz + self._second.nnz)
+        layer = self._splitting.layer
+        self._layer = None if layer is None else Layer(layer, saddle, lambda _: SuperLU()).factor(saddle)
 
     def _precondition(self, residual: Floats) -> Floats:
         n, nodes, splitting = self._saddle.H.shape[0], self._saddle.second_nodes, self._splitting
-        y = self._second.solve(residual[n:] + splitting.spread * residual[nodes])
-        d = self._first.solve(residual[:n] - self._transposed @ y)
-        return self._weights * np.concatenate([d, -y - splitting.shift * d[nodes]])
+        rest = self._layer.remainder(residual) if self._layer else residual
+        y = self._second.solve(rest[n:] + splitting.spread * rest[nodes])
+        d = self._first.solve(rest[:n] - self._transposed @ y)
+        x = np.concatenate([d, -y - splitting.shift * d[nodes]])
+        if self._layer:
+            self._layer.complete(residual, 1.0, x)
+        return self._weights * x
 
     def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
         matrix, weights = self._saddle.matrix, self._weights

@@ -10,7 +10,8 @@ from mpi4py import MPI
 from femkllm._support.errors import InputError
 from femkllm._support.types import Floats, Ints
 from femkllm._support.world import World
-from femkllm.linalg.petsc import Krylov, Numbering
+from femkllm.linalg.numbering import Numbering
+from femkllm.linalg.petsc import Krylov
 from femkllm.linalg.saddle import SaddlePoint, Solver, Work
 from femkllm.mesh import Mesh, topology
 from femkllm.spaces.region import Region

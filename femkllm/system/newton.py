@@ -89,9 +89,6 @@ class Linearization:
         return flow if self.feedback is None else flow + self.feedback @ w
 
     def solve(self, rhs: Floats, tolerance: float = LINEAR_TOLERANCE) -> Floats:
-        if any(part.density.coupling for part in self._system.parts):
-            # In a short step, the preconditioner understates an error that only moves mass between φ and such a ψ.
-            tolerance = max(tolerance * min(1.0, self.tau / self._system.cell_time), 1e-8)
         return self._system.solves.solve(self._factor, rhs, None, tolerance)
 
 

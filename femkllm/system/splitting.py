@@ -24,6 +24,15 @@ class Splitter:
         self._mass = summed([part.spread(part.region.mass) for part in parts])
         self._node_masses = share.assembled(self._mass @ np.ones(self._mass.shape[0]))
         self._picker = selection(transport.w_nodes, self._mass.shape[0]).T.tocsr()
+        # Where ψ is a field of its own, a small K or L ties it to φ in a way that neither block can stand for.
+        self._smooth, tied = np.ones(self._mass.shape[0]), np.zeros(self._mass.shape[0])
+        couplings = [(part, part.density.coupling.alpha) for part in parts if part.density.coupling]
+        for part, alpha in couplings:
+            tied[part.where] = tied[part.under] = 1
+            self._smooth[part.where] = 1 / alpha if abs(alpha) > 1e-3 else 1
+        for _ in range(2 * bool(couplings)):  # Consistent masses spread the tie to the neighbours.
+            tied = share.assembled(self._mass @ tied)
+        self._layer = np.flatnonzero(tied) if couplings else None
 
     def split(self, tau: float, s: Sequence[float | Floats], L: Sparse) -> Splitting:
         transport, n = self._transport, self._mass.shape[0]
@@ -43,9 +52,9 @@ class Splitter:
         root = self._picker * (transport.whole_masses * np.sqrt(compliance / self._node_masses)[transport.w_nodes])
         stiffness = self._energy.stiffness
         return Splitting(
-            Block(stiffness, np.ones(n), 1.0, stiffness, mass),
+            Block(stiffness, self._smooth, 1.0, stiffness, mass),
             Block(transport.L, transport.smooth, tau, L, congruent(root.tocsr(), self._mass)),
-            *(shift, spread, spread),
+            *(shift, spread, spread, self._layer),
         )
 
     def _balance(self, k: int, tau: float) -> float:
@@ -58,6 +67,10 @@ class Splitter:
         mobility, rate = sum(friction.gradient for friction in own), sum(friction.value for friction in own)
         if rate:
             return 1 / (tau * rate)
+        if not self._parts[
+            k
+        ].density.coupling:  # With little gradient energy of its own, it has that of the next cells.
+            stiffness = max(stiffness, self._parts[0].density.gradient * self._layout.space.spacing / 2)
         alpha = math.sqrt(stiffness / (tau * mobility)) if mobility else 0.0
         if not self._parts[k].density.coupling:
             return alpha

@@ -180,3 +180,10 @@ def test_auto_chooses_by_the_memory_and_says_why(monkeypatch, caplog):
         assert step("auto").stats["iterations"] > 0 and "iterative solver: factoring would take" in caplog.text
     with pytest.raises(fk.SolverError, match="Use solver='iterative'"):
         step("direct")
+
+
+def test_a_slow_wall_with_no_gradient_energy_costs_the_iterative_solver_no_more_steps():
+    model = fk.Model(epsilon=0.05, wall=fk.KLLM(K=math.inf, delta=0.05, kappa=0, mobility=1e-3))
+    problem = model, fk.FDM((1, 1), (100, 20)), lambda x: 0.9 * np.tanh(14 * (0.3 - np.hypot(*x)))
+    a, b = (fk.solve(*problem, t_end=0.005, solver=solver) for solver in ("direct", "iterative"))
+    assert b.stats["steps"] < 1.3 * a.stats["steps"] and rms(a.phi - b.phi) < 1e-4

@@ -38,7 +38,13 @@ def problem(name):
         wall = [fk.KLLM(K=math.inf, delta=0.1, on="top"), fk.AllenCahn(rate=3, delta=0.2, on="bottom")]
     elif kind == "membrane":
         wall = fk.BulkSurface(
-            K=0.3, L=float(K), alpha=0.8, beta=1.5, delta=0.15, on=["left", "top"], field=lambda x: x[0]
+            K=0.3 if K == "2" else 1e-5,
+            L=float(K),
+            alpha=0.8,
+            beta=1.5,
+            delta=0.15,
+            on=["left", "top"],
+            field=lambda x: x[0],
         )
         more = {"noise": 1e-4, "seed": 5}
     elif kind == "open":
