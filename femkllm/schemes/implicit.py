@@ -54,7 +54,7 @@ class ImplicitBDF(Scheme, key="implicit-bdf"):
 
 class _ImplicitStepper(Stepper):
     remembered = (
-        *("dt", "order", "lowest", "highest", "growth", "unprobed", "probed_dt"),
+        *("dt", "order", "degree", "lowest", "highest", "growth", "unprobed", "probed_dt"),
         *("concavity", "waste", "contraction", "calm", "origin"),
     )
 
@@ -71,7 +71,7 @@ class _ImplicitStepper(Stepper):
         self.probed_dt, self.concavity = math.inf, [0.0] * len(system.parts)  # at that time
         self.waste = 0.0  # the iterations that a fresh factor would have spared
         self.contraction = 0.5
-        self.calm = 0  # steps since the last rejection or change of order
+        self.calm = 0  # steps since the last rejection
         self.mode: Floats | None = None  # of that instability
         self.factored: tuple[Floats, float, Floats, float] | None = None  # the Jacobian's φ, τ, w and t, for resuming
         self.jacobian: Linearization | None = None
@@ -239,6 +239,8 @@ class _ImplicitStepper(Stepper):
             self.order, self.dt, self.waste = max(1, order // 2), dt / 2, math.inf
             return None
         new.dissipation = dissipation.rate(dissipation.conductances(phi, strict=True), w)
+        if order > self.degree:  # The lower order's errors are still in the past, and would call it back for ever.
+            errors.pop(order - 1, None)
         self.past, self.degree = past, order
         self.unprobed += 1
         self.calm += 1

@@ -11,6 +11,7 @@ from scipy.fft import dctn, idctn
 from support import assert_same_run, droplet, random_pieces, rms, rough, shaken_box, small_problem
 
 import femkllm as fk
+from femkllm.run.driver import Driver
 
 
 def degenerate(u):
@@ -245,3 +246,26 @@ def test_a_jump_under_a_logarithm_may_press_phi_against_the_ends():
     a, b = (fk.solve(model, space, start, t_end=1e-5, scheme=fk.ImplicitBDF(1e-3)) for model in (exact, regular))
     assert 0 < a.history["phi_min"].min() < 1e-12 and rms(a.phi - b.phi) < 1e-3
     assert_laws(a.history)
+
+
+@pytest.mark.parametrize("tol", [3e-4, 1e-4])
+def test_the_order_does_not_swing_between_one_and_two(tol):
+    """An interface that widens like a power of t invites that, and the errors of order one then add up."""
+    wall = fk.KLLM(K=1000, delta=0.05, kappa=10, beta=5, on="bottom")
+    model, space = fk.Model(epsilon=0.05, mobility=0.01, wall=wall), fk.FDM((1, 1), (40, 40))
+    start = 0.9 * np.tanh((0.3 - np.linalg.norm(space.points - (0.5, 0.1), axis=1)) / 0.07)
+    a, b = (fk.solve(model, space, start, t_end=0.005, scheme=fk.ImplicitBDF(each)) for each in (tol, 1e-7))
+    assert rms(a.psi - b.psi) < 2 * tol
+
+
+def test_a_run_resumes_bit_for_bit_after_any_step():
+    model, space, start = small_problem()
+    unbroken = Driver(model, space, fk.ImplicitBDF(1e-3), "auto")
+    unbroken.start(start)
+    for _ in range(40):
+        resumed = Driver.restored(model, space, unbroken.scheme, *unbroken.memory()) if unbroken.t else None
+        unbroken.advance()
+        if resumed:
+            resumed.advance()
+            assert resumed.memory()[0] == unbroken.memory()[0]
+            np.testing.assert_array_equal(resumed.level.phi, unbroken.level.phi)
