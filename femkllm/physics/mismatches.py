@@ -35,3 +35,18 @@ def warn_of_far_data(model: Model, phi: Floats) -> None:
             f"The initial φ lies in [{phi.min():.4g}, {phi.max():.4g}], far outside the potential's wells at "
             f"{phases.low:.4g} and {phases.high:.4g}. Rescale the data, or choose a potential with wells that fit."
         )
+
+
+def warn_of_missing_gradient(model: Model) -> None:
+    """Warn of a wall's own ψ that diffuses backwards, with nothing to stop it at the shortest waves."""
+    for wall, density in zip(model.walls, model.densities()[1:], strict=True):
+        if density.coupling and not density.gradient:
+            (stiffness, alpha), potential = density.coupling, density.potential
+            concavity = -density.weight * float(potential.curvatures(*potential.span).min(initial=0.0))
+            if concavity > 1.001 * alpha**2 * stiffness:
+                warn(
+                    f"The wall{'' if wall.on is None else f' on {wall.on!r}'} has kappa = 0, and its tie to the bulk "
+                    f"(α²/K = {alpha**2 * stiffness:.3g}) is weaker than its potential's concavity ({concavity:.3g}). "
+                    "So ψ separates from node to node, in a pattern that depends on the mesh and on rounding. Give "
+                    "it kappa > 0, or a smaller K."
+                )

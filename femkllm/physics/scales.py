@@ -3,6 +3,7 @@
 import math
 
 from femkllm.physics.model import Model
+from femkllm.physics.walls import Density
 
 
 def length_scales(model: Model) -> list[float]:
@@ -19,6 +20,23 @@ def length_scales(model: Model) -> list[float]:
             curvature = 18 * (phases.tension / (phases.high - phases.low) ** 2) ** 2
         else:  # Such a wall only tilts the bulk's interface.
             curvature = 0.0 if on_wall else -float(potential.curvatures(*potential.span).min(initial=0.0))
-        drive, drag = density.weight * curvature, densities[0].gradient / 2 * on_wall
-        scales.append((drag + math.sqrt(drag**2 + density.gradient * drive)) / drive if drive > 0 else math.inf)
+        drive, drag = density.weight * curvature, densities[0].gradient * on_wall
+        scales.append(_length(density, drive, drag) if drive > 0 else math.inf)
     return scales
+
+
+def _length(density: Density, drive: float, drag: float) -> float:
+    """Return the ℓ with gradient/ℓ² + drag/ℓ = drive. A coupling is a spring in series with that drag."""
+    gradient, slip = density.gradient, 0.0
+    if density.coupling:
+        stiffness, alpha = density.coupling
+        drag, slip = (alpha**2 * drag, drag / stiffness) if stiffness else (0.0, 0.0)
+    longest = (drag / 2 + math.sqrt(drag**2 / 4 + gradient * drive)) / drive
+    if not slip or not gradient:
+        return longest - slip if longest > slip else math.inf  # Then there is no interface, but a jump.
+    from scipy.optimize import brentq
+
+    def excess(share: float) -> float:
+        return gradient / (share * longest) ** 2 + drag / (share * longest + slip) - drive
+
+    return longest * brentq(excess, 0.5 * math.sqrt(gradient / drive) / longest, 2)

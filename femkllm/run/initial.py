@@ -9,7 +9,7 @@ from femkllm._support.errors import InputError
 from femkllm._support.types import Floats
 from femkllm.mesh import topology
 from femkllm.output.state import State
-from femkllm.physics.mismatches import warn_of_default_wells, warn_of_far_data
+from femkllm.physics.mismatches import warn_of_default_wells, warn_of_far_data, warn_of_missing_gradient
 from femkllm.run.image import Image
 from femkllm.run.initial_wall import with_walls
 from femkllm.run.transfer import interpolated, with_masses_of
@@ -38,6 +38,7 @@ def initial_level(system: System, initial: Any, t: float = 0.0, initial_wall: An
             "Keep φ where the potential is defined."
         )
     warn_of_default_wells(system.model)
+    warn_of_missing_gradient(system.model)
     warn_of_far_data(system.model, values)
     level = level_at_rest(system, t, phi)
     if system.forcing.sees_state:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from support import SCHEMES, assert_order, assert_same_run, rms, rough, shaken_box, small_problem
 
 import femkllm as fk
+from femkllm.physics.scales import length_scales
 
 LIMITS = [0, 0.4, math.inf]
 
@@ -65,6 +66,7 @@ rates = st.sampled_from([0, math.inf]) | st.floats(-4, 3).map(lambda exponent: 1
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.filterwarnings("ignore:The wall .*has kappa = 0")
 @settings(max_examples=25)
 @given(
     st.builds(
@@ -144,6 +146,7 @@ def test_bad_input_is_refused(make, message):
         make()
 
 
+@pytest.mark.filterwarnings("ignore:The wall .*has kappa = 0")
 @pytest.mark.parametrize(("K", "L", "mobility"), [(1, math.inf, 1), (math.inf, math.inf, 1), (1e-3, 0.5, 0), (2, 0, 0)])
 def test_the_solvers_agree_on_a_wall_with_no_gradient_energy(K, L, mobility):
     _, space, start = small_problem()
@@ -162,3 +165,46 @@ def test_an_adaptive_mesh_follows_an_interface_that_only_the_wall_has(axisymmetr
     fine = fk.solve(model, fk.FEM(fk.Mesh.rectangle((1, 0.25), (200, 25)), axisymmetric=axisymmetric), 1, **options)
     assert fk.diagnostics.distance(adaptive, fine, wall=True) < 0.01 and len(adaptive.phi) < len(fine.phi) / 5
     assert np.ptp(adaptive.history["mass"]) < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("K", "L", "alpha", "mass", "cells"),
+    [
+        (1e-5, 1, 0.8, "lumped", 40),
+        (1e-7, 0, -1, "lumped", 40),
+        (1, 1e-7, 2, "consistent", 40),
+        (1e-5, 1e-5, 0.8, "lumped", 20),
+    ],
+)
+def test_the_iterative_solver_copes_with_stiff_ties(K, L, alpha, mass, cells):
+    space = fk.FEM(fk.Mesh.rectangle((1, 1), (cells, cells)), mass=mass)
+    model = fk.Model(epsilon=0.05, wall=fk.BulkSurface(K=K, L=L, alpha=alpha, beta=1.5, delta=0.05, on="bottom"))
+    a, b = (
+        fk.solve(model, space, lambda x: np.tanh(14 * (0.3 - np.hypot(*x))), t_end=1e-4, solver=solver)
+        for solver in ("direct", "iterative")
+    )
+    assert max(rms(a.phi - b.phi), rms(a.psi - b.psi)) < 2e-4
+    assert b.stats["steps"] < 1.2 * a.stats["steps"] and b.stats["iterations"] < 6 * b.stats["linear_solves"]
+
+
+def test_multigrid_takes_a_wall_with_no_stiffness_at_all():
+    wall = fk.BulkSurface(K=math.inf, L=1, delta=0.1, kappa=0, potential=fk.Potential(np.square, lambda u: 2 * u, 2))
+    problem = fk.Model(epsilon=0.1, wall=wall), fk.FDM((1, 1), (60, 60)), lambda x: np.cos(5 * x[0])
+    a, b = (fk.solve(*problem, t_end=1, scheme=fk.StabilizedEuler(1), solver=s) for s in ("direct", "iterative"))
+    np.testing.assert_allclose(a.psi, b.psi, atol=1e-8)
+
+
+def test_a_wall_that_would_separate_from_node_to_node_is_reported():
+    def run(K):
+        wall = fk.BulkSurface(K=K, L=1, alpha=2, delta=0.1, kappa=0)
+        fk.solve(fk.Model(epsilon=0.3, wall=wall), fk.FDM((1, 1), (4, 4)), 1, t_end=0)
+
+    run(0.39)
+    with pytest.warns(fk.FemkllmWarning, match="kappa = 0.*α²/K = 9.76.*concavity .10"):
+        run(0.41)
+
+
+@pytest.mark.parametrize(("K", "length"), [(1e-7, 0.1010), (1e7, 0.01), (math.inf, 0.01)])
+def test_a_loose_tie_leaves_the_wall_its_own_thin_interface(K, length):
+    model = fk.Model(epsilon=1, wall=fk.BulkSurface(K=K, L=1, delta=0.1, kappa=0.01))
+    assert length_scales(model)[1] == pytest.approx(length, rel=1e-3)
