@@ -16,7 +16,8 @@ from femkllm.linalg.direct import Direct
 from femkllm.linalg.layer import Layer
 from femkllm.linalg.multigrid import Cycle, Hierarchy
 from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, Splitting, is_rounding, not_converged
-from femkllm.linalg.stream import CHUNK, Rows, Threads
+from femkllm.linalg.stream import Rows, Threads
+from femkllm.linalg.tickets import CHUNK
 
 RESTART = 40
 STALE_COST = 4.0  # in solves, of a set-up that has to multiply or to factor matrices
