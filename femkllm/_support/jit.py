@@ -59,6 +59,11 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that makes no array, and so need not count the references to those that it is given."""
+    return kernel(function, _nrt=False)
+
+
 class _Announcer(event.Listener):
     announced = False
 

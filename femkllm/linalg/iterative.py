@@ -16,8 +16,8 @@ from femkllm.linalg.direct import Direct
 from femkllm.linalg.layer import Layer
 from femkllm.linalg.multigrid import Cycle, Hierarchy
 from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, Splitting, is_rounding, not_converged
-from femkllm.linalg.stream import Rows, Threads
-from femkllm.linalg.tickets import CHUNK
+from femkllm.linalg.slices import Slicer, Slices
+from femkllm.linalg.tickets import CHUNK, shared_threads
 
 RESTART = 40
 STALE_COST = 4.0  # in solves, of a set-up that has to multiply or to factor matrices
@@ -30,10 +30,14 @@ class Iterative:
 
     name = "iterative"
 
-    def __init__(self, saddle: SaddlePoint, *, threads: int | None = None) -> None:
-        self.cost = 0.0 if saddle.widest_C is None else STALE_COST
-        self.threads = Threads(threads)
-        self.B, self.transposed = Rows.of(saddle.B), Rows.of(saddle.B.T.tocsr())
+    def __init__(self, saddle: SaddlePoint) -> None:
+        self.cost = 0.0 if saddle.widest_L is None else STALE_COST
+        self.threads = shared_threads()
+        self.slice_curvature, self._slice_L = Slicer(self.threads), Slicer(self.threads)
+        with announcing_compilation():
+            matrices = saddle.stiffness, saddle.B, saddle.B.T.tocsr(), saddle.L
+            self.stiffness, self.B, self.transposed, self._sliced_L = (Slicer(self.threads)(each) for each in matrices)
+        self._L, self._size = saddle.L, len(saddle.nodes)
         self.nodes = saddle.second_nodes.astype(np.uint32)
         self.hierarchies: list[Hierarchy] = []
         self.layer: Layer | None = None
@@ -41,34 +45,38 @@ class Iterative:
 
     def factor(self, saddle: SaddlePoint) -> "IterativeFactor":
         splitting = saddle.splitting()
-        self.hierarchies = self.hierarchies or [Hierarchy(block.typical, block.smooth) for block in splitting[:2]]
+        self.hierarchies = self.hierarchies or [
+            Hierarchy(block.typical, block.smooth, self.threads) for block in splitting[:2]
+        ]
         if splitting.layer is not None and self.layer is None:
             self.layer, self.cost = Layer(splitting.layer, saddle, Direct), STALE_COST
-        return IterativeFactor(self, saddle, splitting)
+        if saddle.L is not self._L:
+            self._L, self._sliced_L = saddle.L, self._slice_L(saddle.L)
+        return IterativeFactor(self, saddle, splitting, self._sliced_L)
 
     def basis(self, precision: type) -> Floats:
         if self._basis.dtype != precision or not self._basis.size:  # Memory is taken only as rows are used.
-            self._basis = np.empty((RESTART + 1, len(self.nodes) + len(self.transposed.starts) - 1), precision)
+            self._basis = np.empty((RESTART + 1, self._size), precision)
         return self._basis
 
 
 class IterativeFactor:
     iterations = 0
 
-    def __init__(self, shared: Iterative, saddle: SaddlePoint, splitting: Splitting) -> None:
-        self._shared, self._size = shared, saddle.H.shape[0]
-        self._H, self._C = Rows.of(saddle.H), Rows.of(saddle.C)
+    def __init__(self, shared: Iterative, saddle: SaddlePoint, splitting: Splitting, L: Slices) -> None:
+        self._shared, self._size = shared, saddle.B.shape[1]
+        self._curvature, self._tau, self._L = shared.slice_curvature(saddle.curvature), saddle.tau, L
         self._shift, self._spread = splitting.shift, splitting.spread
         second, weights = splitting.second, splitting.weights
         condition = second.factor * shared.hierarchies[1].size * len(weights) / second.mass.sum()
         single = condition < SINGLE_CONDITION and 1e-12 < weights.min() <= weights.max() < 1e12
         self._precision = np.float32 if single else np.float64
         self._first, self._second = (
-            Cycle(block, hierarchy, shared.threads, self._precision)
+            Cycle(block, hierarchy, self._precision)
             for block, hierarchy in zip(splitting[:2], shared.hierarchies, strict=True)
         )
         self._squares = np.concatenate([np.ones(self._size), weights**2]).astype(self._precision)
-        self.nbytes = self._H.nbytes + self._C.nbytes + self._first.nbytes + self._second.nbytes
+        self.nbytes = self._curvature.nbytes + self._first.nbytes + self._second.nbytes
         self._layer = shared.layer.factor(saddle) if shared.layer else None
         self.nbytes += self._layer.nbytes if self._layer else 0
 
@@ -150,8 +158,11 @@ class IterativeFactor:
 
     def _product(self, x: Floats, out: Floats) -> Floats:
         shared, n = self._shared, self._size
-        shared.threads.over(self._H, stream.pair_product, x[:n], 1.0, *shared.transposed, x[n:], out[:n])
-        shared.threads.over(self._C, stream.pair_product, x[n:], -1.0, *shared.B, x[:n], out[n:])
+        threads, d, w = shared.threads, x[:n], x[n:]
+        stream.mix(
+            threads, out[:n], (1.0, shared.stiffness, d), (1.0, self._curvature, d), (-1.0, shared.transposed, w)
+        )
+        stream.mix(threads, out[n:], (-1.0, shared.B, d), (-self._tau, self._L, w))
         return out
 
     def _precondition(self, residual: Floats, out: Floats, factor: float) -> None:
@@ -165,6 +176,6 @@ class IterativeFactor:
         threads, size, r1, r2 = shared.threads, len(shared.nodes), residual[:n], residual[n:]
         threads.run(stream.add_at_nodes, size, size, factor / second.unit, r2, self._spread, shared.nodes, r1, second.b)
         y = second()
-        threads.over(shared.transposed, stream.pair_residual, factor / first.unit, r1, 1 / first.unit, y, first.b)
+        stream.mix(threads, first.b, (-1 / first.unit, shared.transposed, y), share=factor / first.unit, of=r1)
         out[:n] = d = first()
         threads.run(stream.add_at_nodes, size, size, -1.0, y, self._shift, shared.nodes, d, out[n:])

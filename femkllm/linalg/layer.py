@@ -17,13 +17,15 @@ def restricted(saddle: SaddlePoint, first: Sparse, second: Sparse, total: Callab
     def part(rows: Sparse, matrix: Sparse, columns: Sparse) -> Sparse:
         return sparse.csr_array(total(rows @ matrix @ columns.T))
 
-    widest, diagonal = saddle.widest_C, saddle.convex_diagonal
+    widest, diagonal = saddle.widest_L, saddle.convex_diagonal
     return SaddlePoint(
-        *(part(first, saddle.H, first), part(second, saddle.B, first), part(second, saddle.C, second)),
+        *(part(first, saddle.stiffness, first), part(first, saddle.curvature, first), part(second, saddle.B, first)),
+        tau=saddle.tau,
+        L=part(second, saddle.L, second),
         second_nodes=part(second, selection(saddle.second_nodes, first.shape[1]), first).indices,
         splitting=saddle.splitting,
         convex_diagonal=None if diagonal is None else total(first @ diagonal),
-        widest_C=None if widest is None else lambda: part(second, abs(widest()), second),
+        widest_L=None if widest is None else lambda: part(second, abs(widest()), second),
     )
 
 

@@ -15,6 +15,12 @@ def selection(indices: Ints, size: int) -> Sparse:
     return sparse.csr_array((np.ones(len(indices)), indices.astype(np.int32), rows), shape=(len(indices), size))
 
 
+def diagonal_matrix(values: Floats) -> Sparse:
+    """Return diag(`values`), several times faster than SciPy's constructor."""
+    rows = np.arange(len(values) + 1, dtype=np.int32)
+    return sparse.csr_array((values, rows[:-1].copy(), rows), shape=(len(values),) * 2)
+
+
 def differences(ends: Ints, size: int) -> Sparse:
     """Return the matrix that takes a vector v of length `size` to v[ends[:, 1]] − v[ends[:, 0]]."""
     rows = np.arange(0, ends.size + 1, 2, dtype=np.int32)

@@ -1,6 +1,7 @@
 """Algebraic multigrid for τL + M, with one hierarchy for all τ: PyAMG's smoothed aggregation of L alone."""
 
 import math
+from collections import defaultdict
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ from scipy.sparse.linalg import splu
 
 from femkllm._support.types import Floats, Sparse
 from femkllm.linalg import stream
+from femkllm.linalg.matrices import diagonal_matrix
 from femkllm.linalg.saddle import Block
-from femkllm.linalg.stream import Rows, Threads
+from femkllm.linalg.slices import Slicer, Slices
+from femkllm.linalg.tickets import Threads
 
 # Weaker links, such as a slow exchange between bulk and wall, must not join an aggregate.
 STRENGTH = 0.02
@@ -28,15 +31,25 @@ class Transfer(NamedTuple):
     stiffness: Sparse  # the typical one, on the coarse level
 
 
+class Form(NamedTuple):
+    slices: Slices
+    diagonal: Floats
+
+    @classmethod
+    def of(cls, matrix: Sparse, factor: float, slicer: Slicer, precision: Any) -> "Form":
+        return cls(slicer(matrix, precision, factor), (factor * matrix.diagonal()).astype(precision))
+
+
 class Hierarchy:
     """It depends on the typical stiffness alone, so a resumed run gets the same. It is built when first needed."""
 
-    def __init__(self, typical: Sparse, smooth: Floats) -> None:
-        self.typical, self.smooth = typical, smooth
+    def __init__(self, typical: Sparse, smooth: Floats, threads: Threads) -> None:
+        self.typical, self.smooth, self.threads = typical, smooth, threads
+        self.slicers: dict[tuple[str, int], Slicer] = defaultdict(lambda: Slicer(threads))
         self.size = float(typical.diagonal().mean())
         self._transfers: list[Transfer] | None = None
-        self._padded: dict[int, Sparse] = {}
-        self._rows: dict[tuple[int, Any], tuple[Rows, Rows]] = {}
+        self._stiffnesses: dict[tuple[int, Any], Form] = {}
+        self._moves: dict[tuple[int, Any], list[Slices]] = {}
 
     @property
     def transfers(self) -> list[Transfer]:
@@ -44,20 +57,22 @@ class Hierarchy:
             self._transfers = self._aggregate()
         return self._transfers
 
-    def padded(self, depth: int, stiffness: Sparse, mass: Sparse) -> Sparse:
-        if depth not in self._padded:
-            self._padded[depth] = _padded(stiffness, mass)
-        return self._padded[depth]
+    def stiffness(self, depth: int, matrix: Sparse, precision: Any) -> Form:
+        """Return a level's stiffness over `size`. The typical ones are kept."""
+        key, typical = (depth, precision), self.transfers[depth - 1].stiffness if depth else self.typical
+        if matrix is typical and key in self._stiffnesses:
+            return self._stiffnesses[key]
+        slicer = Slicer(self.threads) if matrix is typical else self.slicers["stiffness", depth]
+        found = Form.of(matrix, 1 / self.size, slicer, precision)
+        return self._stiffnesses.setdefault(key, found) if matrix is typical else found
 
-    def rows(self, depth: int, precision: Any) -> tuple[Rows, Rows]:
-        """Return the restriction and the negative prolongation."""
-        if (depth, precision) not in self._rows:
-            transfer = self.transfers[depth]
-            self._rows[depth, precision] = (
-                Rows.of(transfer.restriction, precision),
-                Rows.of(transfer.prolongation, precision, -1),
-            )
-        return self._rows[depth, precision]
+    def moves(self, depth: int, precision: Any) -> list[Slices]:
+        """Return the prolongation and the restriction."""
+        if (depth, precision) not in self._moves:
+            self._moves[depth, precision] = [
+                Slicer(self.threads)(each, precision) for each in self.transfers[depth][:2]
+            ]
+        return self._moves[depth, precision]
 
     def _aggregate(self) -> list[Transfer]:
         import pyamg
@@ -91,25 +106,17 @@ class Hierarchy:
         return transfers
 
 
-def _padded(stiffness: Sparse, mass: Sparse) -> Sparse:
-    """Return the stiffness with an entry wherever the mass has one: a number too small to matter."""
-    padded = (stiffness + sparse.csr_array((np.full(mass.nnz, 1e-300), mass.indices, mass.indptr), mass.shape)).tocsr()
-    padded.sort_indices()
-    return padded
-
-
 class _Level:
-    """`stiffness` × `factor` + `mass`, where the stiffness has an entry wherever the mass has one."""
+    """`factor` × `stiffness` + `mass`. The two stay apart, since the first serves for a whole run."""
 
-    def __init__(
-        self, stiffness: Sparse, factor: float, mass: Sparse, unit: float, threads: Threads, precision: Any
-    ) -> None:
-        pattern = Rows.of(stiffness)
-        self.matrix = pattern._replace(values=np.empty(stiffness.nnz, precision))
-        self.b, self.x, self.other, roots = np.empty((4, stiffness.shape[0]), precision)
-        threads.over(pattern, stream.assemble, factor / unit, *Rows.of(mass), 1 / unit, self.matrix.values, roots)
-        threads.over(self.matrix, stream.gershgorin, roots, self.other)
-        self.inverse, self.top = np.square(roots, out=roots), float(self.other.max())
+    def __init__(self, factor: float, stiffness: Form, mass: Form, threads: Threads) -> None:
+        precision, size = stiffness.diagonal.dtype, len(stiffness.diagonal)
+        self.matrix = factor, stiffness.slices, mass.slices
+        self.reads = len(self.matrix[1].values) + len(self.matrix[2].values)
+        self.b, self.x, self.other = np.empty((3, size), precision)
+        self.inverse = 1 / (factor * stiffness.diagonal + mass.diagonal)
+        threads.run(stream.gershgorin, size, self.reads, *self.matrix, np.sqrt(self.inverse), self.other)
+        self.top = float(self.other.max())
         self.steps = np.zeros((0, 3), precision)
 
     def aim(self, ratio: float, degree: int) -> None:
@@ -130,16 +137,18 @@ class Cycle:
     It takes its right-hand side, divided by `unit`, in `b`.
     """
 
-    def __init__(self, block: Block, hierarchy: Hierarchy, threads: Threads, precision: Any) -> None:
-        self._threads, self._levels, self._transfers, self._coarsest = threads, [], [], None
+    def __init__(self, block: Block, hierarchy: Hierarchy, precision: Any) -> None:
+        self._threads, self._levels, self._transfers, self._coarsest = hierarchy.threads, [], [], None
         stiffness, mass, lumped = block.stiffness, block.mass, block.mass @ block.smooth
         # A consistent mass matrix has eigenvalues well below its row sums.
         floor = 1.0 if mass.nnz < 2 * len(lumped) else 0.3
         shares, varies = (np.abs(lumped) if floor == 1 else floor * mass.diagonal()), stiffness is not block.typical
         self.unit = block.factor * hierarchy.size + float(np.abs(lumped).mean())
+        factor = float(block.factor * hierarchy.size / self.unit)
         for depth in range(100):
-            padded = _padded(stiffness, mass) if varies else hierarchy.padded(depth, stiffness, mass)
-            self._levels.append(level := _Level(padded, block.factor, mass, self.unit, threads, precision))
+            own = Form.of(mass, 1 / self.unit, hierarchy.slicers["mass", depth], precision)
+            level = _Level(factor, hierarchy.stiffness(depth, stiffness, precision), own, self._threads)
+            self._levels.append(level)
             stride = 1 + len(shares) // 5000
             condition = level.top / max(
                 np.quantile(shares[::stride] * level.inverse[::stride], 0.2) / self.unit, 1e-300
@@ -152,12 +161,12 @@ class Cycle:
                 break
             level.aim(SMOOTHED, DEGREE)
             transfer = hierarchy.transfers[depth]
-            self._transfers.append(hierarchy.rows(depth, precision))
+            self._transfers.append(hierarchy.moves(depth, precision))
             stiffness = transfer.restriction @ (stiffness @ transfer.prolongation) if varies else transfer.stiffness
             shares = lumped = np.abs(transfer.restriction @ lumped)
-            mass = sparse.diags_array(lumped, format="csr")
+            mass = diagonal_matrix(lumped)
         self.b = self._levels[0].b
-        self.nbytes = sum(level.matrix.nbytes + 4 * level.b.nbytes for level in self._levels)
+        self.nbytes = sum(level.matrix[2].nbytes + 4 * level.b.nbytes for level in self._levels)
 
     def __call__(self, depth: int = 0) -> Floats:
         """Return the approximate solution, in an array that the next call overwrites."""
@@ -168,14 +177,17 @@ class Cycle:
         threads.run(stream.scale, len(level.b), len(level.b), level.steps[0, 2], level.inverse, level.b, level.x)
         self._smooth(level, level.steps_from_zero[1:])
         if depth < len(self._transfers):
-            restriction, prolongation = self._transfers[depth]
-            threads.over(level.matrix, stream.subtract, level.x, level.b, level.other)
-            threads.over(restriction, stream.multiply, level.other, self._levels[depth + 1].b)
-            threads.over(prolongation, stream.subtract, self(depth + 1), level.x, level.x)
+            (prolongation, restriction), (factor, stiffness, mass) = self._transfers[depth], level.matrix
+            stream.mix(
+                threads, level.other, (-factor, stiffness, level.x), (-1.0, mass, level.x), share=1.0, of=level.b
+            )
+            stream.mix(threads, self._levels[depth + 1].b, (1.0, restriction, level.other))
+            stream.mix(threads, level.x, (1.0, prolongation, self(depth + 1)), share=1.0)
             self._smooth(level, level.steps)
         return level.x
 
     def _smooth(self, level: _Level, steps: Floats) -> None:
         for weights in steps:
-            self._threads.over(level.matrix, stream.relax, level.inverse, weights, level.b, level.x, level.other)
+            vectors = level.inverse, weights, level.b, level.x, level.other
+            self._threads.run(stream.relax, len(level.b), level.reads, *level.matrix, *vectors)
             level.x, level.other = level.other, level.x

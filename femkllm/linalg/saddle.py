@@ -56,25 +56,36 @@ class Splitting(NamedTuple):
 class SaddlePoint:
     """The symmetric matrix [[H, −Bᵀ], [−B, −C]], with C positive semi-definite, on the unknowns (d, w).
 
+    H = `stiffness` + `curvature`, of which the first is the same for a whole run, and C = `tau` × `L`.
     The first block has one unknown a node, in order; `second_nodes` are the nodes of the other unknowns.
     """
 
-    H: Sparse
+    stiffness: Sparse
+    curvature: Sparse
     B: Sparse
-    C: Sparse
+    tau: float
+    L: Sparse
     second_nodes: Ints
     splitting: Callable[[], Splitting]
     convex_diagonal: Floats | None = None  # for an indefinite H: its diagonal without the negative terms
-    widest_C: Callable[[], Sparse] | None = None  # if a later C may have entries where this one has none
+    widest_L: Callable[[], Sparse] | None = None  # if a later L may have entries where this one has none
     rough: bool = False  # whether solves only steer an iteration, and single precision may do
 
     def pattern(self) -> Sparse:
         """Return a matrix with an entry wherever a matrix of the run can have one."""
-        return self.matrix if self.widest_C is None else replace(self, C=self.widest_C()).matrix
+        return self.matrix if self.widest_L is None else replace(self, L=self.widest_L()).matrix
+
+    @cached_property
+    def H(self) -> Sparse:
+        return self.stiffness + self.curvature
+
+    @cached_property
+    def C(self) -> Sparse:
+        return self.tau * self.L
 
     @cached_property
     def nodes(self) -> Ints:
-        return np.concatenate([np.arange(self.H.shape[0]), self.second_nodes])
+        return np.concatenate([np.arange(self.B.shape[1]), self.second_nodes])
 
     @cached_property
     def matrix(self) -> Sparse:

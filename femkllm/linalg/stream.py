@@ -1,156 +1,99 @@
-"""The passes of the iterative solver over vectors and sparse rows, compiled, and shared among threads.
+"""The passes of the iterative solver over vectors and sparse matrices, compiled, and shared among threads.
 
 Each entry is computed by one thread, and sums are added chunk by chunk, so no bit depends on the number of threads.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from femkllm._support.jit import kernel, summing_kernel
-from femkllm._support.machine import thread_count
-from femkllm._support.types import Floats, Ints, Sparse
-from femkllm.linalg.team import Team
-from femkllm.linalg.tickets import CHUNK, draw, is_done, ticket, unsigned
+from femkllm._support.types import Floats, Ints
+from femkllm.linalg.slices import Slices, add_product
+from femkllm.linalg.tickets import CHUNK, Threads, Ticket, draw
 
-WORK_A_THREAD = 100_000  # with fewer numbers than this for each thread, waking them costs more than they save
-
-
-class Rows(NamedTuple):
-    starts: Ints
-    columns: Ints
-    values: Floats
-
-    @classmethod
-    def of(cls, matrix: Sparse, precision: Any = np.float64, factor: float = 1.0) -> "Rows":
-        starts, columns = (
-            part.astype(np.int32, copy=False).view(np.uint32) for part in (matrix.indptr, matrix.indices)
-        )
-        values = matrix.data if factor == 1 else np.multiply(matrix.data, factor, out=np.empty(matrix.nnz, precision))
-        return cls(starts, columns, values.astype(precision, copy=False))
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for part in self)
+Term = tuple[float, Slices, Floats]
 
 
-class Threads:
-    def __init__(self, count: int | None = None) -> None:
-        self._count = count or thread_count()
-        self._team = Team(self._count)
-
-    def run(self, task: Callable[..., Any], size: int, reads: int, *arguments: Any) -> None:
-        """Have the kernel `task(ticket, *arguments)` cover `size` entries, for which it reads that many numbers."""
-        work, threads = ticket(size), min(self._count, reads // WORK_A_THREAD)
-        if threads < 2:
-            task(work, *arguments)
-        else:
-            self._team.share(task, threads, (work, *arguments), lambda: is_done(work))
-
-    def over(self, matrix: Rows, task: Callable[..., Any], *arguments: Any) -> None:
-        self.run(task, len(matrix.starts) - 1, len(matrix.values), *matrix, *arguments)
+def mix(threads: Threads, out: Floats, *terms: Term, share: float = 0.0, of: Floats | None = None) -> Floats:
+    """Set `out` to `share` × `of` plus factor × Ax for each term (factor, A, x), in the precision of the matrices."""
+    factors, matrices, vectors = zip(*terms, strict=True)
+    reads = sum(len(matrix.values) for matrix in matrices)
+    threads.run(_mix, len(out), reads, share, out if of is None else of, np.array(factors), matrices, vectors, out)
+    return out
 
 
 @kernel
-def multiply(work: Ints, starts: Ints, columns: Ints, values: Floats, x: Floats, out: Floats) -> None:
-    """out = Ax."""
+def _mix(
+    work: Ticket, share: float, b: Floats, factors: Floats, matrices: tuple[Slices, ...], vectors: tuple[Floats, ...],
+    out: Floats,
+) -> None:  # fmt: skip
+    total = np.zeros(CHUNK, matrices[0].values.dtype)
     first, last = draw(work, 0)
     while first < last:
-        for i in range(first, last):
-            total = values.dtype.type(0)
-            for k in range(starts[i], starts[i + unsigned(1)]):
-                total += values[k] * x[columns[k]]
-            out[i] = total
-        first, last = draw(work, last - first)
-
-
-@kernel
-def subtract(work: Ints, starts: Ints, columns: Ints, values: Floats, x: Floats, b: Floats, out: Floats) -> None:
-    """out = b − Ax."""
-    first, last = draw(work, 0)
-    while first < last:
-        for i in range(first, last):
-            total = b[i]
-            for k in range(starts[i], starts[i + unsigned(1)]):
-                total -= values[k] * x[columns[k]]
-            out[i] = total
+        given, target = b[first:last], out[first:last]
+        for i in range(len(target)):
+            total[i] = share * given[i] if share else 0.0
+        for k in range(len(factors)):
+            add_product(matrices[k], False, factors[k], vectors[k], first, last, total)
+        for i in range(len(target)):
+            target[i] = total[i]
         first, last = draw(work, last - first)
 
 
 @kernel
 def relax(
-    work: Ints, starts: Ints, columns: Ints, values: Floats, inverse: Floats, weights: Floats, b: Floats, x: Floats,
-    out: Floats,
+    work: Ticket, factor: float, stiffness: Slices, mass: Slices, inverse: Floats, weights: Floats, b: Floats,
+    x: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """A step of Chebyshev's iteration: out = α x + β out + γ D⁻¹(b − Ax), where `out` holds the iterate before x."""
-    alpha, beta, gamma = weights[0], weights[1], weights[2]
+    alpha, beta, gamma, total = weights[0], weights[1], weights[2], np.zeros(CHUNK, x.dtype)
     first, last = draw(work, 0)
     while first < last:
-        for i in range(first, last):
-            total = b[i]
-            for k in range(starts[i], starts[i + unsigned(1)]):
-                total -= values[k] * x[columns[k]]
-            out[i] = alpha * x[i] + (beta * out[i] if beta else beta) + gamma * inverse[i] * total
+        given, own, scales, target = b[first:last], x[first:last], inverse[first:last], out[first:last]
+        for i in range(len(target)):
+            total[i] = given[i]
+        add_product(stiffness, False, -factor, x, first, last, total)
+        add_product(mass, False, -1.0, x, first, last, total)
+        for i in range(len(target)):
+            target[i] = alpha * own[i] + (beta * target[i] if beta else beta) + gamma * scales[i] * total[i]
         first, last = draw(work, last - first)
 
 
 @kernel
-def scale(work: Ints, factor: float, inverse: Floats, b: Floats, out: Floats) -> None:
+def gershgorin(work: Ticket, factor: float, stiffness: Slices, mass: Slices, roots: Floats, out: Floats) -> None:
+    """out = a bound on the absolute row sums of D^(−½) A D^(−½), for A = `factor` × `stiffness` + `mass`."""
+    total = np.zeros(CHUNK, roots.dtype)
     first, last = draw(work, 0)
     while first < last:
-        for i in range(first, last):
-            out[i] = factor * inverse[i] * b[i]
+        add_product(stiffness, True, factor, roots, first, last, total)
+        add_product(mass, True, 1.0, roots, first, last, total)
+        own, target = roots[first:last], out[first:last]
+        for i in range(len(target)):
+            target[i], total[i] = total[i] * own[i], 0
         first, last = draw(work, last - first)
 
 
 @kernel
-def pair_product(
-    work: Ints, starts: Ints, columns: Ints, values: Floats, x: Floats, factor: float, more_starts: Ints,
-    more_columns: Ints, more_values: Floats, y: Floats, out: Floats,
-) -> None:  # fmt: skip
-    """out = factor Ax − By, in double precision."""
+def scale(work: Ticket, factor: float, inverse: Floats, b: Floats, out: Floats) -> None:
     first, last = draw(work, 0)
     while first < last:
-        for i in range(first, last):
-            total = 0.0
-            for k in range(starts[i], starts[i + unsigned(1)]):
-                total += values[k] * x[columns[k]]
-            total *= factor
-            for k in range(more_starts[i], more_starts[i + unsigned(1)]):
-                total -= more_values[k] * y[more_columns[k]]
-            out[i] = total
+        given, scales, target = b[first:last], inverse[first:last], out[first:last]
+        for i in range(len(target)):
+            target[i] = factor * scales[i] * given[i]
         first, last = draw(work, last - first)
 
 
 @kernel
-def add_at_nodes(work: Ints, factor: float, b: Floats, weights: Floats, nodes: Ints, x: Floats, out: Floats) -> None:
+def add_at_nodes(work: Ticket, factor: float, b: Floats, weights: Floats, nodes: Ints, x: Floats, out: Floats) -> None:
     """out = factor (b + weights x[nodes])."""
     first, last = draw(work, 0)
     while first < last:
-        for i in range(first, last):
+        for i in range(np.uint64(first), np.uint64(last)):  # An unsigned index spares the test for a negative one.
             out[i] = factor * (b[i] + weights[i] * x[nodes[i]])
         first, last = draw(work, last - first)
 
 
-@kernel
-def pair_residual(
-    work: Ints, starts: Ints, columns: Ints, values: Floats, alpha: float, b: Floats, beta: float, x: Floats,
-    out: Floats,
-) -> None:  # fmt: skip
-    """out = α b − β Ax."""
-    first, last = draw(work, 0)
-    while first < last:
-        for i in range(first, last):
-            total = 0.0
-            for k in range(starts[i], starts[i + unsigned(1)]):
-                total += values[k] * x[columns[k]]
-            out[i] = alpha * b[i] - beta * total
-        first, last = draw(work, last - first)
-
-
 @summing_kernel
-def project(work: Ints, basis: Floats, count: int, squares: Floats, sums: Floats) -> None:
+def project(work: Ticket, basis: Floats, count: int, squares: Floats, sums: Floats) -> None:
     """Fill each chunk's row of `sums` with the weighted products of the last of `count` vectors with each of them."""
     first, last = draw(work, 0)
     while first < last:
@@ -159,12 +102,12 @@ def project(work: Ints, basis: Floats, count: int, squares: Floats, sums: Floats
             total, other = squares.dtype.type(0), basis[j, first:last]
             for i in range(len(weights)):
                 total += weights[i] * newest[i] * other[i]
-            sums[first // unsigned(CHUNK), j] = total
+            sums[first // CHUNK, j] = total
         first, last = draw(work, last - first)
 
 
 @kernel
-def combine(work: Ints, basis: Floats, shares: Floats, keep: float, out: Floats) -> None:
+def combine(work: Ticket, basis: Floats, shares: Floats, keep: float, out: Floats) -> None:
     """out = keep × out + Σ shares[j] basis[j]."""
     first, last = draw(work, 0)
     while first < last:
@@ -175,37 +118,4 @@ def combine(work: Ints, basis: Floats, shares: Floats, keep: float, out: Floats)
             share, other = shares[j], basis[j, first:last]
             for i in range(len(target)):
                 target[i] += share * other[i]
-        first, last = draw(work, last - first)
-
-
-@kernel
-def assemble(
-    work: Ints, starts: Ints, columns: Ints, values: Floats, factor: float, more_starts: Ints, more_columns: Ints,
-    more_values: Floats, more_factor: float, out: Floats, roots: Floats,
-) -> None:  # fmt: skip
-    """Fill `out` with the entries of factor A + more_factor B, for B within A's pattern, and `roots` with D^(−½)."""
-    first, last = draw(work, 0)
-    while first < last:
-        for i in range(first, last):
-            for k in range(starts[i], starts[i + unsigned(1)]):
-                value = factor * values[k]
-                for j in range(more_starts[i], more_starts[i + unsigned(1)]):
-                    if more_columns[j] == columns[k]:
-                        value += more_factor * more_values[j]
-                out[k] = value
-                if columns[k] == i:
-                    roots[i] = 1 / np.sqrt(value)
-        first, last = draw(work, last - first)
-
-
-@kernel
-def gershgorin(work: Ints, starts: Ints, columns: Ints, values: Floats, roots: Floats, out: Floats) -> None:
-    """out = the absolute row sums of D^(−½) A D^(−½)."""
-    first, last = draw(work, 0)
-    while first < last:
-        for i in range(first, last):
-            total = values.dtype.type(0)
-            for k in range(starts[i], starts[i + unsigned(1)]):
-                total += abs(values[k]) * roots[columns[k]]
-            out[i] = total * roots[i]
         first, last = draw(work, last - first)

@@ -44,27 +44,18 @@ class Team:
         if len(batches) == 1:
             task(batches[0], *arguments)
             return
-        jobs = [_Job(task, (batch, *arguments)) for batch in batches]
-        self._offer(jobs[1:])
-        self._finish(jobs)
+        self.finish([_Job(task, (batches[0], *arguments)), *self.offer(task, batches[1:], arguments)])
 
-    def share(
-        self, task: Callable[..., Any], threads: int, arguments: tuple[Any, ...], is_done: Callable[[], bool]
-    ) -> None:
-        """Call `task(*arguments)`, which divides its work by itself, on up to that many threads."""
-        jobs = [_Job(task, arguments) for _ in range(threads - 1)]
-        self._offer(jobs)
-        task(*arguments)
-        if not is_done():
-            self._finish(jobs)
-
-    def _offer(self, jobs: list[_Job]) -> None:
+    def offer(self, task: Callable[..., Any], batches: Sequence[Any], arguments: tuple[Any, ...]) -> list[_Job]:
+        """Let the helpers begin with these calls."""
         if self._process != os.getpid():  # A forked process inherits no threads.
             self._start()
+        jobs = [_Job(task, (batch, *arguments)) for batch in batches]
         for job in jobs:
             self._queue.put(job)
+        return jobs
 
-    def _finish(self, jobs: list[_Job]) -> None:
+    def finish(self, jobs: list[_Job]) -> None:
         for job in jobs:
             job.run_if_unclaimed()
         for job in jobs:

@@ -1,42 +1,72 @@
 """How threads share a pass inside a kernel: each draws the next chunk from one counter, until none is left.
 
-So a helper that wakes late, or runs on a slow core, just does fewer chunks.
+So a helper that wakes late, or runs on a slow core, just does fewer chunks. Nobody should sleep between passes, for a
+lock or for the GIL: a virtual machine may take a millisecond to wake a core. A helper therefore lingers in the kernel
+until the caller has entered the next one, and meanwhile offers its core to any other process.
 """
 
+import os
+from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from femkllm._support.jit import kernel
+from femkllm._support.jit import inner_kernel
+from femkllm._support.machine import thread_count
 from femkllm._support.types import Ints
+from femkllm.linalg.team import Team
 
-CHUNK = 2048  # entries that stay in the cache while several vectors pass
-DRAWN, DONE, SIZE = range(3)
-PATIENCE = 200_000  # looks at the counter, in which a running helper ends its chunk
+CHUNK = 4096  # entries that stay in the cache while several vectors pass
+WORK_A_THREAD = 50_000  # with fewer numbers than this for each thread, sharing them costs more than it saves
+PATIENCE = 1_000_000  # looks at the counter, in which a running helper ends its chunk
+LINGERING = 10_000  # offers of a helper's core, before it goes to sleep: some milliseconds
 
-# An unsigned index spares Numba's test for a negative one.
-unsigned = np.uint64
+DRAWN, DONE, SIZE, NUMBER = range(4)
+Ticket = tuple[Ints, Ints, bool]  # those counts, the number of the caller's latest pass, and whether it is a helper's
 
 
-def ticket(size: int) -> Ints:
-    return np.array([0, 0, size], dtype=np.int64)
+class Threads:
+    def __init__(self, count: int) -> None:
+        self._count, self._team, self._latest = count, Team(count), np.zeros(1, np.int64)
+
+    def run(self, task: Callable[..., Any], size: int, reads: int, *arguments: Any) -> None:
+        """Have the kernel `task(ticket, *arguments)` cover `size` entries, for which it reads that many numbers."""
+        helpers, latest = min(self._count, reads // WORK_A_THREAD, -(-size // CHUNK)) - 1, self._latest
+        counts = np.array([0, 0, size, latest[0] + (helpers > 0)], dtype=np.int64)
+        jobs = self._team.offer(task, [(counts, latest, True)] * helpers, arguments) if helpers > 0 else None
+        task((counts, latest, False), *arguments)
+        if jobs and not _is_done(counts):
+            latest += 1  # The helpers need not linger for a caller that waits for them.
+            self._team.finish(jobs)
+
+
+_in_use: WeakValueDictionary[int, Threads] = WeakValueDictionary()
+
+
+def shared_threads() -> Threads:
+    """Return the threads that all passes share, so that their helpers do not compete."""
+    return _in_use.setdefault(count := thread_count(), Threads(count))
 
 
 def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]])
 
 
-@intrinsic
-def _add(_: Any, counts: Any, index: Any, amount: Any) -> Any:
-    """Add atomically, and return the number from before."""
+def _atomic(operation: str) -> Any:
+    """Return the function that applies an operation and a number to an entry, and returns the entry from before."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-        return builder.atomic_rmw("add", _entry(context, builder, signature, arguments), arguments[2], "seq_cst")
+        return builder.atomic_rmw(operation, _entry(context, builder, signature, arguments), arguments[2], "seq_cst")
 
-    return types.int64(counts, types.int64, types.int64), generate
+    return intrinsic(lambda _, counts, index, number: (types.int64(counts, types.int64, types.int64), generate))
+
+
+_add, _raise = _atomic("add"), _atomic("max")
 
 
 @intrinsic
@@ -47,18 +77,37 @@ def _read(_: Any, counts: Any, index: Any) -> Any:
     return types.int64(counts, types.int64), generate
 
 
-@kernel
-def draw(ticket: Ints, done: Any) -> Any:
+@intrinsic
+def _offer_core(_: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        name = "SwitchToThread" if os.name == "nt" else "sched_yield"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), name), []
+        )
+
+    return types.int32(), generate
+
+
+@inner_kernel
+def draw(ticket: Ticket, done: int) -> tuple[int, int]:
     """Hand in `done` entries, and return the ends of the next chunk, which is empty if none is left."""
-    _add(ticket, DONE, np.int64(done))
-    first, size = _add(ticket, DRAWN, CHUNK), ticket[SIZE]
-    return unsigned(min(first, size)), unsigned(min(first + CHUNK, size))
+    counts, latest, helps = ticket
+    if done:
+        _add(counts, DONE, done)
+    elif not helps:
+        _raise(latest, 0, counts[NUMBER])
+    first, size = _add(counts, DRAWN, CHUNK), counts[SIZE]
+    for _ in range(LINGERING if helps and first >= size else 0):
+        if _read(latest, 0) > counts[NUMBER]:
+            break
+        _offer_core()
+    return min(first, size), min(first + CHUNK, size)
 
 
-@kernel
-def is_done(ticket: Ints) -> bool:
-    """Wait a moment for the chunks that others have drawn: a sleep would take far longer than they do."""
+@inner_kernel
+def _is_done(counts: Ints) -> bool:
+    """Wait a moment for the chunks that others have drawn."""
     looks = 0
-    while looks < PATIENCE and _read(ticket, DONE) < ticket[SIZE]:
+    while looks < PATIENCE and _read(counts, DONE) < counts[SIZE]:
         looks += 1
     return looks < PATIENCE

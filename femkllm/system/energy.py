@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from femkllm._support.types import Floats, Sparse
-from femkllm.linalg.matrices import congruent, summed
+from femkllm.linalg.matrices import congruent, diagonal_matrix, summed
 from femkllm.linalg.vectors import dot
 from femkllm.system.parts import Part
 from femkllm.system.share import Share
@@ -65,18 +64,15 @@ class Energy:
         sums = [-dot(part.rule.weights, np.minimum(c, 0)) for part, c in zip(self._parts, curvatures, strict=True)]
         return self._share.total(np.array(sums)).tolist()
 
-    def hessian(self, curvatures: Sequence[float | Floats]) -> Sparse:
-        """Return H = Σ Tᵀ(gradient A + cM)T, where each part's curvature c stands for its weight × F''."""
-        return self.stiffness + self.curvature_matrix(curvatures)
-
     def curvature_matrix(self, curvatures: Sequence[float | Floats]) -> Sparse:
+        """Return H − `stiffness` = Σ Tᵀ cM T, where each part's curvature c stands for its weight × F''."""
         diagonal, others = np.zeros(self.stiffness.shape[0]), []
         for part, curvature in zip(self._parts, curvatures, strict=True):
             if part.region.quadrature.interpolation is None:
                 diagonal[part.where] += curvature * part.region.weights
             else:
                 others.append(part.spread(part.weighted_mass(curvature)))
-        return summed([sparse.diags_array(diagonal, format="csr"), *others])
+        return summed([diagonal_matrix(diagonal), *others])
 
     @cached_property
     def stiffness(self) -> Sparse:

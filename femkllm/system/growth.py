@@ -1,11 +1,8 @@
 """The fastest rate at which a perturbation of φ can grow, whether or not the solution shows it yet."""
 
-from functools import reduce
-
 import numpy as np
 
 from femkllm._support.types import Floats, Ints
-from femkllm.linalg.vectors import dot
 from femkllm.system.masses import Masses
 from femkllm.system.newton import Linearization
 from femkllm.system.system import System
@@ -25,27 +22,31 @@ def fastest_growth(
     weights = np.zeros(n)
     for part in system.parts[::-1]:
         weights[part.where] = part.region.weights
-    pairs: list[Floats] = []
-    forces: list[Floats] = []  # Hv and Lw of each
+    # Memory is taken only as rows are used. The forces are Hv and Lw of each pair.
+    pairs, forces = np.empty((2, MOST_ITERATIONS + 1, n + len(transport.w_nodes)))
+    products, count = np.zeros((2, len(pairs), len(pairs))), 0
 
     def best_with(pair: Floats) -> tuple[float, Floats, Floats]:
         """Add a pair, and return the best mixture's rate, itself, and its residual Hv − λBᵀw."""
+        nonlocal count
         flow = jacobian.flow(pair[n:])
         if not 0 < (size := np.sqrt(share.inner(pair[n:], flow))) < np.inf:
             return -np.inf, pair, pair[:n]
-        pairs.append(pair / size)
-        forces.append(np.concatenate([energy.hessian_times(curvatures, pairs[-1][:n]), flow / size]))
-        stiffness, friction = (
-            share.total(np.array([[dot(a[block], b[block]) for b in forces] for a in pairs]))
-            for block in (slice(n), slice(n, None))
-        )
+        np.divide(pair, size, out=pairs[count])
+        np.divide(flow, size, out=forces[count, n:])
+        forces[count, :n] = energy.hessian_times(curvatures, pairs[count, :n])
+        count += 1
+        blocks = slice(n), slice(n, None)
+        newest = [np.einsum("ai,i->a", pairs[:count, block], forces[count - 1, block]) for block in blocks]
+        products[:, count - 1, :count] = products[:, :count, count - 1] = share.total(np.array(newest))
+        stiffness, friction = products[:, :count, :count]
         sizes, basis = np.linalg.eigh(friction)
         basis = basis[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])
         rates, vectors = np.linalg.eigh(-basis.T @ stiffness @ basis)
         shares = basis @ vectors[:, -1]
         shares *= np.sign(shares[np.abs(shares).argmax()])  # Rounding would choose the sign, and so the next search.
-        best, force = (reduce(np.add, map(np.multiply, shares, each)) for each in (pairs, forces))
-        return float(rates[-1]), best, force[:n] - rates[-1] * (transport.B.T @ best[n:])
+        best, force = (np.einsum("a,ai->i", shares, each) for each in (pairs[:count], forces[:count, :n]))
+        return float(rates[-1]), best, force - rates[-1] * (transport.B.T @ best[n:])
 
     def unit(load: Floats) -> Floats:
         return load / max(np.sqrt(share.inner(load / weights, load)), 1e-300)

@@ -75,7 +75,7 @@ class Linearization:
             widest = transport.dissipation.pattern if transport.dissipation.varies else None
             try:
                 self._factor = system.solves.factor(
-                    replace(saddle, convex_diagonal=convex, widest_C=widest, rough=rough)
+                    replace(saddle, convex_diagonal=convex, widest_L=widest, rough=rough)
                 )
                 break
             except BadFactor:
@@ -104,15 +104,16 @@ class _FusedResidual:
     """The residual of a plain model in compiled passes. The assembled L will do, unless τ is near the longest."""
 
     def __init__(self, system: System) -> None:
-        from femkllm.linalg import stream
+        from femkllm.linalg import slices, stream, tickets
 
-        self._stream, self._threads, self._energy, transport = stream, stream.Threads(), system.energy, system.transport
-        self._L, self._B, self._transposed = map(stream.Rows.of, (transport.L, transport.B, transport.B.T.tocsr()))
+        self._mix, self._threads, self._energy = stream.mix, tickets.shared_threads(), system.energy
+        matrices = system.transport.L, system.transport.B, system.transport.B.T.tocsr()
+        self._L, self._B, self._transposed = (slices.Slicer(self._threads)(matrix) for matrix in matrices)
 
     def __call__(self, step: Step, phi: Floats, w: Floats) -> Floats:
-        rhs, n, stream = np.empty(len(phi) + len(w)), len(phi), self._stream
-        self._threads.over(self._transposed, stream.pair_residual, -1.0, self._energy.gradient(phi), -1.0, w, rhs[:n])
-        self._threads.over(self._L, stream.pair_product, w, step.tau, *self._B, step.start - phi + step.lead, rhs[n:])
+        rhs, n = np.empty(len(phi) + len(w)), len(phi)
+        self._mix(self._threads, rhs[:n], (1.0, self._transposed, w), share=-1.0, of=self._energy.gradient(phi))
+        self._mix(self._threads, rhs[n:], (1.0, self._B, phi - step.start - step.lead), (step.tau, self._L, w))
         return rhs
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from femkllm._support.types import Floats, Sparse
 from femkllm.linalg.matrices import congruent, selection, summed
@@ -23,7 +24,8 @@ class Splitter:
         self._layout, self._parts, self._energy, self._transport, self._share = layout, parts, energy, transport, share
         self._mass = summed([part.spread(part.region.mass) for part in parts])
         self._node_masses = share.assembled(self._mass @ np.ones(self._mass.shape[0]))
-        self._picker = selection(transport.w_nodes, self._mass.shape[0]).T.tocsr()
+        self._w_mass = congruent(selection(transport.w_nodes, self._mass.shape[0]).T.tocsr(), self._mass)
+        self._w_rows = np.repeat(np.arange(len(transport.w_nodes), dtype=np.int32), np.diff(self._w_mass.indptr))
         # Where ψ is a field of its own, a small K or L ties it to φ in a way that neither block can stand for.
         self._smooth, tied = np.ones(self._mass.shape[0]), np.zeros(self._mass.shape[0])
         couplings = [(part, part.density.coupling.alpha) for part in parts if part.density.coupling]
@@ -49,11 +51,14 @@ class Splitter:
         compliance = 1 / self._share.assembled(at_homes).clip(1e-300)
         spread = transport.whole_masses * compliance[transport.w_nodes]
         # For lumped masses, this makes the second mass B diag(compliance) Bᵀ.
-        root = self._picker * (transport.whole_masses * np.sqrt(compliance / self._node_masses)[transport.w_nodes])
+        root, own = transport.whole_masses * np.sqrt(compliance / self._node_masses)[transport.w_nodes], self._w_mass
+        entries = root[self._w_rows] * own.data * root[own.indices]
         stiffness = self._energy.stiffness
         return Splitting(
             Block(stiffness, self._smooth, 1.0, stiffness, mass),
-            Block(transport.L, transport.smooth, tau, L, congruent(root.tocsr(), self._mass)),
+            Block(
+                transport.L, transport.smooth, tau, L, sparse.csr_array((entries, own.indices, own.indptr), own.shape)
+            ),
             *(shift, spread, spread, self._layer),
         )
 

@@ -169,7 +169,7 @@ class System:
         transport = self.transport
         mobility = transport.L if L is None else L
         return SaddlePoint(
-            *(self.energy.hessian(s), transport.B, tau * mobility, transport.w_nodes),
+            *(self.energy.stiffness, self.energy.curvature_matrix(s), transport.B, tau, mobility, transport.w_nodes),
             lambda: self._splitter.split(tau, s, mobility),
         )
 

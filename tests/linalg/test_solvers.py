@@ -127,7 +127,7 @@ def test_the_default_scheme_needs_only_loose_solves(kind):
 
 
 def test_the_iterative_solver_repeats_on_any_threads_and_through_a_resume(tmp_path, monkeypatch):
-    monkeypatch.setattr("femkllm.linalg.stream.WORK_A_THREAD", 100)
+    monkeypatch.setattr("femkllm.linalg.tickets.WORK_A_THREAD", 100)
     monkeypatch.setattr("femkllm.output.folder.Folder._draw", lambda *_: None)
     problem = paper_model(1), fk.FDM((1, 1), (80, 80)), lambda x: np.sin(5 * x[0] * x[1])
     options = {"t_end": 1e-4, "solver": "iterative", "scheme": fk.ImplicitBDF(1e-2)}

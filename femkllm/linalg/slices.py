@@ -1,0 +1,204 @@
+"""Sparse matrices in slices of eight rows, which a processor multiplies side by side.
+
+Rows of a few entries leave a loop over one row waiting for its own sum. This is the format SELL of Kreutzer and
+others, with one addition: a slice whose entries lie on a few diagonals, as on a grid, stores one column for each.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from femkllm._support.jit import inner_kernel, kernel
+from femkllm._support.types import Floats, Ints, Sparse
+from femkllm.linalg.tickets import Threads, Ticket, draw
+
+LANES = 8
+MOST_DIAGONALS = 32
+AHEAD = 512  # values that are asked for before they are needed: one core cannot else keep the memory busy
+
+
+class Slices(NamedTuple):
+    """A slot is one value for each row of a slice, with either a column for each or the first of eight in a row."""
+
+    slots: Ints  # where each slice's begin
+    places: Ints  # where each slice's columns begin
+    columns: Ints
+    values: Floats
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self)
+
+
+class Slicer:
+    """Slices matrices that have no duplicate entries: quickly, if one has the pattern of the one before."""
+
+    def __init__(self, threads: Threads) -> None:
+        self._threads = threads
+        self._pattern: tuple[Ints, ...] = (np.zeros(0, int),) * 2
+
+    def __call__(self, matrix: Sparse, precision: Any = np.float64, factor: float = 1.0) -> Slices:
+        """Return `factor` × `matrix`."""
+        if not all(map(np.array_equal, self._pattern, (matrix.indptr, matrix.indices))):
+            self._lay_out(matrix)
+        values, count = np.zeros(LANES * self._layout[0][-1], precision), len(self._positions)
+        self._threads.run(_scatter, count, count, factor, matrix.data, self._positions, values)
+        return Slices(*self._layout, values)
+
+    def _lay_out(self, matrix: Sparse) -> None:
+        self._pattern = tuple(part.astype(np.int32) for part in (matrix.indptr, matrix.indices))
+        size, width = matrix.shape
+        counts = np.zeros((2, (size - 1) // LANES + 2), np.int64)
+        self._threads.run(_measure, size, matrix.nnz, *self._pattern, width, *counts)
+        slots, places = np.cumsum(counts, axis=1)
+        self._layout = slots, places, np.zeros(places[-1], np.uint32)
+        self._positions = np.empty(matrix.nnz, np.uint32)
+        self._threads.run(_place, size, matrix.nnz, *self._pattern, width, *self._layout, self._positions)
+
+
+@inner_kernel
+def _diagonals(starts: Ints, indices: Ints, width: int, top: int, found: Ints) -> tuple[int, int]:
+    """Return the longest row from `top` on, and how many diagonals were put in `found`; 0 if they do not pay."""
+    bottom, longest, count = min(top + LANES, len(starts) - 1), 0, 0
+    for row in range(top, bottom):
+        longest = max(longest, starts[row + 1] - starts[row])
+    for row in range(top, bottom):
+        at = 0
+        for k in range(starts[row], starts[row + 1]):
+            head = indices[k] - (row - top)
+            if at >= count or found[at] != head:  # Mostly a row is like the one before.
+                at = 0
+                while at < count and found[at] != head:
+                    at += 1
+            if at == count:
+                if count == min(2 * longest, MOST_DIAGONALS) or head < 0 or head + LANES > width:
+                    return longest, 0
+                found[at] = head
+                count += 1
+            at += 1
+    return longest, count
+
+
+@kernel
+def _measure(work: Ticket, starts: Ints, indices: Ints, width: int, slots: Ints, places: Ints) -> None:
+    found = np.empty(MOST_DIAGONALS, np.int64)
+    first, last = draw(work, 0)
+    while first < last:
+        for top in range(first, last, LANES):
+            longest, count = _diagonals(starts, indices, width, top, found)
+            slots[top // LANES + 1], places[top // LANES + 1] = (count, count) if count else (longest, LANES * longest)
+        first, last = draw(work, last - first)
+
+
+@kernel
+def _place(
+    work: Ticket, starts: Ints, indices: Ints, width: int, slots: Ints, places: Ints, columns: Ints, positions: Ints
+) -> None:
+    """Fill `columns`, and the `positions` of the matrix's entries among the values."""
+    found = np.empty(MOST_DIAGONALS, np.int64)
+    first, last = draw(work, 0)
+    while first < last:
+        for top in range(first, last, LANES):
+            slot, place = slots[top // LANES], places[top // LANES]
+            count = _diagonals(starts, indices, width, top, found)[1]
+            for k in range(count):
+                columns[place + k] = found[k]
+            for lane in range(min(LANES, last - top)):
+                at = 0
+                for k in range(starts[top + lane], starts[top + lane + 1]):
+                    if not count:
+                        columns[place + LANES * at + lane] = indices[k]
+                    elif at == count or found[at] != indices[k] - lane:
+                        at = 0
+                        while found[at] != indices[k] - lane:
+                            at += 1
+                    positions[k] = LANES * (slot + at) + lane
+                    at += 1
+        first, last = draw(work, last - first)
+
+
+@kernel
+def _scatter(work: Ticket, factor: float, data: Floats, positions: Ints, values: Floats) -> None:
+    first, last = draw(work, 0)
+    while first < last:
+        for k in range(np.uint64(first), np.uint64(last)):
+            values[positions[k]] = factor * data[k]
+        first, last = draw(work, last - first)
+
+
+@intrinsic
+def _add_slice(
+    _: Any, values: Any, slot: Any, count: Any, columns: Any, place: Any, banded: Any, absolute: Any, factor: Any,
+    x: Any, total: Any, top: Any,
+) -> Any:  # fmt: skip
+    """Add `factor` × the product of a slice and `x` to eight entries of `total`, in the precision of the values."""
+    index, real = types.int64, values.dtype
+    signature = types.void(values, index, index, columns, index, types.boolean, types.boolean, real, x, total, index)
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        values, slot, count, columns, place, banded, absolute, factor, x, total, top = (
+            context.make_array(kind)(context, builder, each).data if isinstance(kind, types.Array) else each
+            for kind, each in zip(signature.args, arguments, strict=True)
+        )
+        vector, given = (ir.VectorType(context.get_value_type(signature.args[k].dtype), LANES) for k in (0, 8))
+        number, lanes = slot.type, [ir.IntType(32)(lane) for lane in range(LANES)]
+
+        def at(array: Any, position: Any, kind: Any) -> Any:
+            return builder.bitcast(builder.gep(array, [position]), kind.as_pointer())
+
+        def column(position: Any) -> Any:
+            return builder.zext(builder.load(builder.gep(columns, [builder.add(place, position)])), number)
+
+        def joined(kind: Any, entries: list[Any]) -> Any:
+            result = kind(ir.Undefined)
+            for lane, entry in zip(lanes, entries, strict=True):
+                result = builder.insert_element(result, entry, lane)
+            return result
+
+        def in_a_row(k: Any) -> Any:
+            return builder.load(at(x, column(k), given), align=4)
+
+        def gathered(k: Any) -> Any:
+            positions = (builder.add(builder.mul(k, number(LANES)), number(lane)) for lane in range(LANES))
+            return joined(given, [builder.load(builder.gep(x, [column(each)])) for each in positions])
+
+        byte, hints = ir.IntType(8), [lanes[0], lanes[3], lanes[1]]  # to be read, kept near, and data
+        kind = ir.FunctionType(ir.VoidType(), [byte.as_pointer(), *(hint.type for hint in hints)])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [byte.as_pointer()], kind)
+        sums = cgutils.alloca_once_value(builder, vector(None))
+        with builder.if_else(banded) as branches:
+            for branch, fetch in zip(branches, (in_a_row, gathered), strict=True):
+                with branch, cgutils.for_range(builder, count) as loop:
+                    position = builder.mul(builder.add(slot, loop.index), number(LANES))
+                    entries, others = builder.load(at(values, position, vector), align=4), fetch(loop.index)
+                    builder.call(prefetch, [at(values, builder.add(position, number(AHEAD)), byte), *hints])
+                    negative = builder.fcmp_ordered("<", entries, vector(None))
+                    entries = builder.select(
+                        absolute, builder.select(negative, builder.fneg(entries), entries), entries
+                    )
+                    terms = builder.fmul(entries, others if given == vector else builder.fpext(others, vector))
+                    builder.store(builder.fadd(builder.load(sums), terms), sums)
+        target, scaled = at(total, top, vector), builder.fmul(joined(vector, [factor] * LANES), builder.load(sums))
+        builder.store(builder.fadd(builder.load(target, align=4), scaled), target, align=4)
+
+    # Single precision never takes a double x, and `total` is like the values.
+    return (signature, generate) if total.dtype == real and x.dtype.bitwidth <= real.bitwidth else None
+
+
+@inner_kernel
+def add_product(matrix: Slices, absolute: bool, factor: float, x: Floats, first: int, last: int, total: Floats) -> None:
+    """Add the rows `first` to `last` of `factor` × Ax, or × |A|x, to the start of `total`, which holds a chunk."""
+    slots, places, columns, values = matrix
+    for top in range(first, last, LANES):
+        k = np.uint64(top // LANES)
+        slot, place, after = slots[k], places[k], k + np.uint64(1)
+        count = slots[after] - slot
+        banded = places[after] - place == count
+        if absolute:  # Apart, so that each loop is compiled for its own case.
+            _add_slice(values, slot, count, columns, place, banded, True, factor, x, total, top - first)
+        else:
+            _add_slice(values, slot, count, columns, place, banded, False, factor, x, total, top - first)
