@@ -1,8 +1,8 @@
-"""How threads share a pass inside a kernel: each draws the next chunk from one counter, until none is left.
+"""How threads share a pass inside a kernel: each draws chunks from a range of its own, and then from the others'.
 
-So a helper that wakes late, or runs on a slow core, just does fewer chunks. Nobody should sleep between passes, for a
-lock or for the GIL: a virtual machine may take a millisecond to wake a core. A helper therefore lingers in the kernel
-until the caller has entered the next one, and meanwhile offers its core to any other process.
+So the data stay in one core's cache, and a helper that wakes late just does fewer chunks. Nobody should sleep between
+passes, for a lock or for the GIL: a virtual machine may take a millisecond to wake a core. A helper therefore lingers
+in the kernel until the caller has entered the next one, and meanwhile offers its core to any other process.
 """
 
 import os
@@ -26,8 +26,10 @@ WORK_A_THREAD = 50_000  # with fewer numbers than this for each thread, sharing 
 PATIENCE = 1_000_000  # looks at the counter, in which a running helper ends its chunk
 LINGERING = 10_000  # offers of a helper's core, before it goes to sleep: some milliseconds
 
-DRAWN, DONE, SIZE, NUMBER = range(4)
-Ticket = tuple[Ints, Ints, bool]  # those counts, the number of the caller's latest pass, and whether it is a helper's
+DONE, SIZE, NUMBER, DRAWN = range(4)  # The last is the first of the counts for each thread's range.
+Ticket = tuple[
+    Ints, Ints, int
+]  # those counts, the number of the caller's latest pass, and the thread: 0 for the caller
 
 
 class Threads:
@@ -36,10 +38,10 @@ class Threads:
 
     def run(self, task: Callable[..., Any], size: int, reads: int, *arguments: Any) -> None:
         """Have the kernel `task(ticket, *arguments)` cover `size` entries, for which it reads that many numbers."""
-        helpers, latest = min(self._count, reads // WORK_A_THREAD, -(-size // CHUNK)) - 1, self._latest
-        counts = np.array([0, 0, size, latest[0] + (helpers > 0)], dtype=np.int64)
-        jobs = self._team.offer(task, [(counts, latest, True)] * helpers, arguments) if helpers > 0 else None
-        task((counts, latest, False), *arguments)
+        threads, latest = max(1, min(self._count, reads // WORK_A_THREAD, size // CHUNK)), self._latest
+        counts = np.array([0, size, latest[0] + (threads > 1), *[0] * threads], dtype=np.int64)
+        jobs = threads > 1 and self._team.offer(task, [(counts, latest, k) for k in range(1, threads)], arguments)
+        task((counts, latest, 0), *arguments)
         if jobs and not _is_done(counts):
             latest += 1  # The helpers need not linger for a caller that waits for them.
             self._team.finish(jobs)
@@ -91,17 +93,23 @@ def _offer_core(_: Any) -> Any:
 @inner_kernel
 def draw(ticket: Ticket, done: int) -> tuple[int, int]:
     """Hand in `done` entries, and return the ends of the next chunk, which is empty if none is left."""
-    counts, latest, helps = ticket
+    counts, latest, thread = ticket
     if done:
         _add(counts, DONE, done)
-    elif not helps:
+    elif not thread:
         _raise(latest, 0, counts[NUMBER])
-    first, size = _add(counts, DRAWN, CHUNK), counts[SIZE]
-    for _ in range(LINGERING if helps and first >= size else 0):
+    threads, size = len(counts) - DRAWN, counts[SIZE]
+    chunks = -(-size // CHUNK)
+    for turn in range(threads):
+        owner = (thread + turn) % threads
+        chunk = chunks * owner // threads + _add(counts, DRAWN + owner, 1)
+        if chunk < chunks * (owner + 1) // threads:
+            return CHUNK * chunk, min(CHUNK * (chunk + 1), size)
+    for _ in range(LINGERING if thread else 0):
         if _read(latest, 0) > counts[NUMBER]:
             break
         _offer_core()
-    return min(first, size), min(first + CHUNK, size)
+    return size, size
 
 
 @inner_kernel
