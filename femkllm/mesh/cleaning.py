@@ -8,7 +8,7 @@ import numpy as np
 from femkllm._support.checks import position
 from femkllm._support.errors import MeshError
 from femkllm._support.types import Floats, Ints
-from femkllm.mesh import defects, sides, topology
+from femkllm.mesh import defects, segments, sides, topology
 from femkllm.mesh.curved import Spheres
 from femkllm.mesh.groups import named_boundaries
 from femkllm.mesh.raw import Block, RawMesh
@@ -37,6 +37,10 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
     """Return the mesh of simplices that `raw` stands for, or raise `MeshError`."""
     bulk, repairs = _bulk_blocks(raw), list(raw.notes)
     given = _coordinates(raw.points, bulk, repairs)
+    if raw.dim == 1:
+        cells = np.concatenate([block.corners for block in bulk])
+        ends = segments.ends_of_chain(given[:, 0], cells)
+        return _without_unused(raw, CleanMesh(given, cells, ends, segments.named_ends(raw, ends), repairs=repairs))
     points, cells, boundary, changes = _triangulated(given, bulk)
     if any(block.dim == 3 and block.shape != "tetra" for block in bulk):
         used, facets = topology.renumber(boundary.facets)
@@ -70,19 +74,22 @@ def clean(raw: RawMesh, *, weld: bool = False) -> CleanMesh:
         )
 
     boundaries = named_boundaries(raw, cells, boundary.facets, repairs)
-    used, cells = topology.renumber(cells)
-    if len(used) < len(points):
-        repairs.append(f"dropped {len(points) - len(used)} unused nodes")
-    return CleanMesh(
-        points=points[used],
+    return _without_unused(raw, CleanMesh(points, cells, boundary.facets, boundaries, None, repairs, warnings))
+
+
+def _without_unused(raw: RawMesh, mesh: CleanMesh) -> CleanMesh:
+    used, cells = topology.renumber(mesh.cells)
+    if len(used) < len(mesh.points):
+        mesh.repairs.append(f"dropped {len(mesh.points) - len(used)} unused nodes")
+    return replace(
+        mesh,
+        points=mesh.points[used],
         cells=cells,
-        boundary_facets=np.searchsorted(used, boundary.facets),
-        boundaries={name: np.searchsorted(used, facets) for name, facets in boundaries.items()},
+        boundary_facets=np.searchsorted(used, mesh.boundary_facets),
+        boundaries={name: np.searchsorted(used, facets) for name, facets in mesh.boundaries.items()},
         original_nodes=np.where(used < len(raw.points), used, -1),
-        repairs=repairs,
-        warnings=warnings,
         spheres=raw.spheres,
-        periodic=sides.declared_directions(points, used, raw.periodic),
+        periodic=sides.declared_directions(mesh.points, used, raw.periodic),
     )
 
 
@@ -92,7 +99,7 @@ def _bulk_blocks(raw: RawMesh) -> list[Block]:
     if raw.points.ndim == 0 or not len(raw.points):
         raise MeshError("there are no nodes. Mesh the geometry, and save it again.")
     dim = raw.dim
-    if dim < 2:
+    if dim < 2 and (dim, raw.points.shape[1:]) != (1, (1,)):  # Lines in space are far likelier a mistake.
         raise MeshError(
             f"there are no bulk cells{', only lines' if dim else ''}. Once a model has physical groups, gmsh saves "
             "only those: add a Physical Surface (in 3D, a Physical Volume). If this file holds boundary "

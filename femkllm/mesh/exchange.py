@@ -16,6 +16,7 @@ from femkllm.mesh.tags import FLAG_PREFIX, add_cell_data
 
 # What the rows of `cells` are, by the number of coordinates and of nodes.
 ARRAY_SHAPES = {
+    (1, 2): "line",
     (2, 3): "triangle",
     (2, 4): "quad",
     (2, 6): "triangle6",
@@ -40,8 +41,9 @@ def from_arrays(points: ArrayLike, cells: ArrayLike) -> RawMesh:
     shape = ARRAY_SHAPES.get((points.shape[1], cells.shape[1])) if points.ndim == cells.ndim == 2 else None
     if shape is None:
         raise MeshError(
-            f"points has the shape {points.shape} and cells {cells.shape}, but they must be (n, 2) and (m, 3) "
-            "for triangles, or (n, 3) and (m, 4) for tetrahedra. scikit-fem's arrays need transposing."
+            f"points has the shape {points.shape} and cells {cells.shape}, but they must be (n, 1) and (m, 2) "
+            "for segments, (n, 2) and (m, 3) for triangles, or (n, 3) and (m, 4) for tetrahedra. "
+            "scikit-fem's arrays need transposing."
         )
     return RawMesh(points, [Block.of(shape, cells)])
 

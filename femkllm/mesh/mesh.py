@@ -128,7 +128,7 @@ class Mesh:
 
         file = checks.path("path", path)
         if self.dim == 1:
-            raise MeshError(f"{file}: an interval has no mesh file. Make it again with Mesh.interval(length, cells).")
+            raise MeshError(f"{file}: a 1D mesh has no file. Keep its points and cells, for Mesh(points, cells).")
         with _blaming(str(file)):
             write_file(file, self._data)
 

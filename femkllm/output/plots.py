@@ -96,7 +96,7 @@ def panels(states: Sequence[Fields], fields: Any) -> Picture:
             if not in_space and k + columns < len(states):
                 axes.set(xlabel="", xticks=[])
         if (in_space and name == "phi") or states[0].space.mesh.dim == 1:
-            block.supylabel(shown, fontsize="medium")
+            block.supylabel(shown.rstrip(","), fontsize="medium")
         else:
             label = shown if "cut" in shown else views.SYMBOLS[name]
             bar = block.colorbar(

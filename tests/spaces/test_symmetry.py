@@ -5,6 +5,7 @@ import math
 import exact
 import numpy as np
 import pytest
+import skfem
 from support import assert_order, assert_same_run, rms, unit_ball
 
 import femkllm as fk
@@ -126,3 +127,24 @@ def test_a_case_in_one_dimension_is_stored_drawn_and_resumed(tmp_path):
 def test_bad_symmetries_are_refused(make, message):
     with pytest.raises(fk.InputError, match=message):
         make()
+
+
+def test_a_graded_shell_of_ones_own_has_its_steady_flow():
+    radii = np.geomspace(1, 3, 41)[np.random.default_rng(0).permutation(41)]
+    order = np.argsort(radii)
+    mesh = fk.Mesh(np.append(radii, 7)[:, None], np.column_stack([order[1:], order[:-1]])[::-1])
+    model = fk.Model(epsilon=1, wall=[fk.Reservoir(0.1, on="left"), fk.Reservoir(0.4, on="right")])
+    result = fk.solve(model, fk.FEM(mesh, spherical=True), 1, t_end=100)
+    np.testing.assert_allclose(result.mu, 0.55 - 0.45 / radii, atol=1e-4)
+
+
+def test_a_line_of_scikit_fem_keeps_its_names():
+    line = skfem.MeshLine(np.array([0, 0.1, 0.5, 2])).with_boundaries({"anode": lambda x: x[0] > 1})
+    mesh = fk.Mesh.from_skfem(line)
+    assert mesh.volume == 2 and mesh.points[mesh.boundaries["anode"]].ravel().tolist() == [2]
+
+
+@pytest.mark.parametrize("cells", [[[0, 2], [1, 2]], [[0, 1], [0, 1]], [[0, 1], [3, 2]], [[1, 3]]])
+def test_segments_that_are_no_chain_are_refused(cells):
+    with pytest.raises(fk.MeshError, match="Join each point to its neighbour"):
+        fk.Mesh([[0], [1], [2], [1]], cells)
