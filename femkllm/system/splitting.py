@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from femkllm._support.types import Floats, Sparse
+from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.linalg.matrices import congruent, selection, summed
 from femkllm.linalg.saddle import Block, Splitting
 from femkllm.physics.walls import Mix
@@ -15,6 +15,8 @@ from femkllm.system.layout import Layout
 from femkllm.system.parts import Part
 from femkllm.system.share import Share
 from femkllm.system.transport import Transport
+
+MOST_IMBALANCE = 100.0
 
 
 class Splitter:
@@ -25,16 +27,28 @@ class Splitter:
         self._mass = summed([part.spread(part.region.mass) for part in parts])
         self._node_masses = share.assembled(self._mass @ np.ones(self._mass.shape[0]))
         self._w_mass = congruent(selection(transport.w_nodes, self._mass.shape[0]).T.tocsr(), self._mass)
+        self._w_mass.sort_indices()  # Its indices are shared, and SciPy would sort them without these entries.
         self._w_rows = np.repeat(np.arange(len(transport.w_nodes), dtype=np.int32), np.diff(self._w_mass.indptr))
-        # Where ψ is a field of its own, a small K or L ties it to φ in a way that neither block can stand for.
-        self._smooth, tied = np.ones(self._mass.shape[0]), np.zeros(self._mass.shape[0])
-        couplings = [(part, part.density.coupling.alpha) for part in parts if part.density.coupling]
-        for part, alpha in couplings:
-            tied[part.where] = tied[part.under] = 1
-            self._smooth[part.where] = 1 / alpha if abs(alpha) > 1e-3 else 1
-        for _ in range(2 * bool(couplings)):  # Consistent masses spread the tie to the neighbours.
-            tied = share.assembled(self._mass @ tied)
-        self._layer = np.flatnonzero(tied) if couplings else None
+        self._smooth = np.ones(self._mass.shape[0])
+        for part in parts:
+            if (coupling := part.density.coupling) and abs(coupling.alpha) > 1e-3:
+                self._smooth[part.where] = 1 / coupling.alpha
+        self._layer = self._hard_nodes()
+
+    def _hard_nodes(self) -> Ints | None:
+        """Return the nodes of the walls that the two blocks cannot stand for, if there are any.
+
+        Those are the walls whose own ψ a small K or L may tie to φ, and those whose α is far from the bulk's.
+        """
+        hard, marks = False, np.zeros(self._mass.shape[0])
+        for k, (wall, part) in enumerate(zip(self._layout.walls, self._parts[1:], strict=True), 1):
+            diffuses = any(friction.gradient for friction in wall.dynamics.frictions)
+            ratio = self._balance(k, 1) / self._balance(0, 1) / wall.dynamics.mass_weight if diffuses else 1
+            if part.density.coupling or not 1 / MOST_IMBALANCE < ratio < MOST_IMBALANCE:
+                hard = marks[part.where] = marks[part.under] = True
+        for _ in range(2 * hard):  # Consistent masses spread the trouble to the neighbours.
+            marks = self._share.assembled(self._mass @ marks)
+        return np.flatnonzero(marks) if hard else None
 
     def split(self, tau: float, s: Sequence[float | Floats], L: Sparse) -> Splitting:
         transport, n = self._transport, self._mass.shape[0]

@@ -187,3 +187,21 @@ def test_a_slow_wall_with_no_gradient_energy_costs_the_iterative_solver_no_more_
     problem = model, fk.FDM((1, 1), (100, 20)), lambda x: 0.9 * np.tanh(14 * (0.3 - np.hypot(*x)))
     a, b = (fk.solve(*problem, t_end=0.005, solver=solver) for solver in ("direct", "iterative"))
     assert b.stats["steps"] < 1.3 * a.stats["steps"] and rms(a.phi - b.phi) < 1e-4
+
+
+@pytest.mark.parametrize(("K", "beta", "mobility"), [(1, 1e8, 1), (1, 0.2, 1e4), (1e-4, 1e-3, 1), (0, 1, 1e-6)])
+def test_a_wall_that_is_unlike_the_bulk_takes_few_iterations(K, beta, mobility):
+    model, space = fk.Model(epsilon=0.1, wall=fk.KLLM(K=K, delta=0.1, beta=beta, mobility=mobility)), fk.FDM((1, 1), 45)
+    for dt in (1e-7, 1e-3):
+        options = {"t_end": dt, "scheme": fk.StabilizedEuler(dt)}
+        a, b = (fk.solve(model, space, rough(space), solver=name, **options) for name in ("iterative", "direct"))
+        np.testing.assert_allclose(a.phi, b.phi, atol=1e-7)
+        assert a.stats["iterations"] < 35
+
+
+@pytest.mark.parametrize("mass", ["lumped", "consistent"])
+def test_later_matrices_take_as_few_iterations_as_the_first(mass):
+    model = fk.Model(epsilon=0.05, wall=fk.KLLM(K=1e-3, delta=0.05, kappa=0.01, mobility=1e-3))
+    space = fk.FEM(fk.Mesh.rectangle((1, 1), (40, 40)), mass=mass)
+    stats = fk.solve(model, space, lambda x: np.tanh(4 - 14 * np.hypot(*x)), t_end=2e-5, solver="iterative").stats
+    assert stats["factorizations"] > 5 and stats["iterations"] < 6 * stats["linear_solves"]
