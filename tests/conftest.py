@@ -12,6 +12,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    if getattr(config.option, "numprocesses", None):  # The workers fill the cores, and more threads would only wait.
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session")
 def gmsh_installed():
     """Skip a test on a machine that lacks gmsh's system libraries, unless this is CI."""

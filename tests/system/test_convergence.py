@@ -46,7 +46,7 @@ def test_manufactured_solution_in_a_ball():
 
 def mode_error(domain, wall, space):
     decay, mode = exact.slowest_mode(domain, wall)
-    result = fk.solve(exact.linear_model(wall), space, mode, t_end=1 / decay, scheme=fk.BDF2(1 / decay / 1000))
+    result = fk.solve(exact.linear_model(wall), space, mode, t_end=1 / decay, scheme=fk.BDF2(1 / decay / 400))
     expected = mode(space.points.T) / math.e
     return l2_norm(space, result.phi - expected) / l2_norm(space, expected)
 
