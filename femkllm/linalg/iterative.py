@@ -5,6 +5,7 @@ Krylov vectors are in single precision where the matrix allows it; restarts from
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Iterative:
             Hierarchy(block.typical, block.smooth, self.threads) for block in splitting[:2]
         ]
         if splitting.layer is not None and self.layer is None:
-            self.layer, self.cost = Layer(splitting.layer, saddle, Direct), STALE_COST
+            self.layer, self.cost = Layer(splitting.layer, saddle, partial(Direct, threads=1)), STALE_COST
         if saddle.L is not self._L:
             self._L, self._sliced_L = saddle.L, self._slice_L(saddle.L)
         return IterativeFactor(self, saddle, splitting, self._sliced_L)

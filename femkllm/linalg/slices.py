@@ -185,8 +185,8 @@ def _add_slice(
         target, scaled = at(total, top, vector), builder.fmul(joined(vector, [factor] * LANES), builder.load(sums))
         builder.store(builder.fadd(builder.load(target, align=4), scaled), target, align=4)
 
-    # Single precision never takes a double x, and `total` is like the values.
-    return (signature, generate) if total.dtype == real and x.dtype.bitwidth <= real.bitwidth else None
+    fits = total.dtype == real and x.dtype.bitwidth <= real.bitwidth and x.layout == "C"
+    return (signature, generate) if fits else None
 
 
 @inner_kernel

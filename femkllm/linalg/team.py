@@ -55,6 +55,11 @@ class Team:
             self._queue.put(job)
         return jobs
 
+    def withdraw(self, jobs: list[_Job]) -> None:
+        for job in jobs:
+            if job.claim.acquire(False):
+                job.arguments = ()
+
     def finish(self, jobs: list[_Job]) -> None:
         for job in jobs:
             job.run_if_unclaimed()

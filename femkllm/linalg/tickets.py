@@ -42,7 +42,9 @@ class Threads:
         counts = np.array([0, size, latest[0] + (threads > 1), *[0] * threads], dtype=np.int64)
         jobs = threads > 1 and self._team.offer(task, [(counts, latest, k) for k in range(1, threads)], arguments)
         task((counts, latest, 0), *arguments)
-        if jobs and not _is_done(counts):
+        if jobs and _is_done(counts):
+            self._team.withdraw(jobs)
+        elif jobs:
             latest += 1  # The helpers need not linger for a caller that waits for them.
             self._team.finish(jobs)
 

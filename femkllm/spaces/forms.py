@@ -37,10 +37,15 @@ def stiffness(points: Floats, simplices: Ints, dofs: Ints, size: int, factors: F
     Each simplex's share of the matrix is multiplied by its entry of `factors`.
     """
     sizes = np.ones(len(simplices))
-    sums = [sparse.csr_array((size, size))]
+    sums, waiting = [sparse.csr_array((size, size))], []
     for chunk, measures, values, rows, columns, kept in _couplings(points, simplices, dofs, factors):
         sizes[chunk] = measures
-        sums.append(sparse.csr_array((values[kept], (rows[kept], columns[kept])), (size, size)))
+        waiting.append((values[kept], rows[kept], columns[kept]))
+        if chunk.stop < len(simplices) and sum(len(each[0]) for each in waiting) < size:
+            continue  # A matrix costs as much as its rows, however few entries it has.
+        values, rows, columns = map(np.concatenate, zip(*waiting, strict=True))
+        sums.append(sparse.csr_array((values, (rows, columns)), (size, size)))
+        waiting.clear()
         # Adding sums of like size keeps both the memory and the work near-linear.
         while len(sums) > 1 and sums[-2].nnz <= 2 * sums[-1].nnz:
             sums.append(sums.pop() + sums.pop())

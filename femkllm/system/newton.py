@@ -66,6 +66,7 @@ class Linearization:
         if np.any(whole[n:] < 1e-8 * blurred):
             L = L + sparse.diags_array(1e-14 / tau * blurred)
         self.rough = rough = tau < ROUGH_BELOW * system.longest_step and bool(np.all(whole[n:] >= 1e-3 * blurred))
+        self._L = L
         # H is indefinite, and its factor does not pivot. If that fails, a nearby matrix serves as well.
         for concavity in (1.0, 0.93, 0.0):
             least = [0.0 if concavity else 1e-6 * part.density.usual_curvature() for part in system.parts]
@@ -84,6 +85,8 @@ class Linearization:
 
     def flow(self, w: Floats) -> Floats:
         """Return Lw, for a perturbation w."""
+        if self.rough:
+            return self._L @ w
         dissipation = self._system.transport.dissipation
         flow = dissipation.flow(self.conductances, w, of_change=True)
         return flow if self.feedback is None else flow + self.feedback @ w
@@ -106,14 +109,16 @@ class _FusedResidual:
     def __init__(self, system: System) -> None:
         from femkllm.linalg import slices, stream, tickets
 
-        self._mix, self._threads, self._energy = stream.mix, tickets.shared_threads(), system.energy
+        self._mix, self._system, alone = stream.mix, system, tickets.Threads(1)
+        self._threads = alone, tickets.shared_threads()  # The direct solver has helpers of its own, who need the cores.
         matrices = system.transport.L, system.transport.B, system.transport.B.T.tocsr()
-        self._L, self._B, self._transposed = (slices.Slicer(self._threads)(matrix) for matrix in matrices)
+        self._L, self._B, self._transposed = (slices.Slicer(alone)(matrix) for matrix in matrices)
 
     def __call__(self, step: Step, phi: Floats, w: Floats) -> Floats:
-        rhs, n = np.empty(len(phi) + len(w)), len(phi)
-        self._mix(self._threads, rhs[:n], (1.0, self._transposed, w), share=-1.0, of=self._energy.gradient(phi))
-        self._mix(self._threads, rhs[n:], (1.0, self._B, phi - step.start - step.lead), (step.tau, self._L, w))
+        rhs, n, system = np.empty(len(phi) + len(w)), len(phi), self._system
+        threads = self._threads[system.solves.solver_name == "iterative"]
+        self._mix(threads, rhs[:n], (1.0, self._transposed, w), share=-1.0, of=system.energy.gradient(phi))
+        self._mix(threads, rhs[n:], (1.0, self._B, phi - step.start - step.lead), (step.tau, self._L, w))
         return rhs
 
 
