@@ -91,7 +91,9 @@ class _ImplicitStepper(Stepper):
         change = self.past.combined(self.past.weights(t - new.t, self.degree))
         phi = new.phi + change[self._phi]
         if self.newton.bounds.active:
-            phi = self.newton.masses.restored(self.newton.bounds.moved(new.phi, change[self._y]), phi, 0.0)
+            # The logit keeps φ inside, but it jumps when a node leaves an end, and its polynomial then swings.
+            inside, known = self.newton.bounds.moved(new.phi, change[self._y]), np.array([old.phi, new.phi, phi])
+            phi = self.newton.masses.restored(np.clip(inside, known.min(axis=0), known.max(axis=0)), phi, 0.0)
         return phi, np.concatenate([phi - old.phi, new.w + change[self._w]])
 
     def memory(self) -> dict[str, Any]:
