@@ -269,3 +269,13 @@ def test_a_run_resumes_bit_for_bit_after_any_step():
             resumed.advance()
             assert resumed.memory()[0] == unbroken.memory()[0]
             np.testing.assert_array_equal(resumed.level.phi, unbroken.level.phi)
+
+
+def test_snapshots_do_not_overshoot_where_a_node_leaves_the_end_of_a_logarithm():
+    F, space = fk.Logarithmic(0.5, 1), fk.FEM(fk.Mesh.rectangle((1, 1), (10, 10)))
+    wall = fk.KLLM(K=1, delta=0.15, potential=F, mobility=lambda u: 1 + u**2, on=["left", "top"])
+    model = fk.Model(epsilon=0.1, potential=F, mobility=lambda u: 1 - u**2, wall=wall)
+    problem = model, space, lambda x: np.clip(2 * np.cos(3 * x[0] * x[1]), -1, 1)
+    options = {"t_end": 0.005, "save_at": np.linspace(0, 0.005, 200)}
+    a, b = (fk.solve(*problem, **options, scheme=fk.ImplicitBDF(tol)).snapshots for tol in (1e-4, 1e-6))
+    assert max(np.abs(one.phi - other.phi).max() for one, other in zip(a, b, strict=True)) < 1.2e-3  # two steps' worth
