@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femkllm._support.types import Floats, Ints
+from femkllm.mesh import topology
 from femkllm.parallel.partition import Partition
 from femkllm.spaces import Space
 from femkllm.spaces.region import Region
@@ -23,6 +24,7 @@ CONFIRMED = 0.25  # the fraction of a discrete divergence that must outlast the 
 SUSPECTS = 2  # nodes at which that is tried
 PARTS = (1, 64, 16, 8)  # into which the fine quadrature cuts an edge, by the dimension
 SHARP = 0.4  # a bend, in radians, beyond which the boundary has an edge, and stands for no smooth curve
+FLAT = 1e-6  # a bend that is rounding: the root of the error of a sum of squares
 CROSSING = 0.05  # the normal velocity, over the largest speed, that no bend of the boundary excuses
 
 Sampler = Callable[[Floats], Floats]  # from points of shape (n, d) to velocities of shape (d, n)
@@ -39,7 +41,7 @@ class DivergenceTest:
         mesh, on_wall = space.mesh, part.layout.is_wall
         rim = _bends(space, mesh.boundary_facets[~space.glued])[region.dofs]
         kinks = rim * on_wall + (_bends(space, mesh.cells)[region.dofs] if mesh.cleaned.is_surface else 0.0)
-        self._bends, self._excused = kinks, NOISE + 4 * kinks**2 + (not on_wall) * np.minimum(rim / 2, CROSSING)
+        self._bends, self._excused = kinks, NOISE + 4 * kinks**2 + (not on_wall) * np.minimum(rim, CROSSING)
         self._sections = np.sqrt(self._summed(region.stiffness.diagonal()) * self._summed(region.weights))
 
     def _summed(self, integrals: Floats) -> Floats:
@@ -108,6 +110,11 @@ def _bends(space: Space, facets: Ints) -> Floats:
     means /= np.bincount(corners.ravel())[:, None, None]
     # The mean of projectors of the rank r, turned by the angles ±θ, has the squared norm r − 2 sin²θ cos²θ.
     at_nodes = np.sqrt(np.maximum(facets.shape[1] - 1 - (means**2).sum(axis=(1, 2)), 0) / 2)
+    # The parts of a facet that refinement has cut up are as far from the curve as the whole one was.
+    owners, places = np.nonzero(at_nodes[corners] < FLAT)
+    faces = topology.components(len(dofs) + len(facets), np.column_stack([corners[owners, places], len(dofs) + owners]))
     at_nodes[at_nodes > SHARP] = 0
-    np.maximum.at(bends, dofs[corners], at_nodes[corners].max(axis=1, keepdims=True))
+    faces, of_faces = faces[len(dofs) :], np.zeros(len(faces))
+    np.maximum.at(of_faces, faces, at_nodes[corners].max(axis=1))
+    np.maximum.at(bends, dofs[corners], of_faces[faces, None])
     return bends

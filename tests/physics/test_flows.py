@@ -41,6 +41,24 @@ def test_a_stirred_phase_stays_in_its_well(name, scheme):
     assert result.stats["steps"] < 30
 
 
+def test_a_polygon_stands_for_its_circle_however_often_it_is_refined():
+    """A mesh from a file knows no true shape, so a spin crosses its sides by 4% of its speed at any refinement."""
+    disk = fk.Mesh.disk(1, 0.1)
+    space = fk.FEM(fk.Mesh(disk.points, disk.cells).refined(3))
+    result = fk.solve(fk.Model(epsilon=0.1, velocity=lambda x, t: [-x[1], x[0]]), space, 1, t_end=0.01)
+    assert np.abs(result.phi - 1).max() < 1e-12
+
+
+def test_a_slight_flow_against_a_flat_wall_piles_up():
+    """At rest m μ_y = 0.02 φ, and μ = 2 (φ − 1)/ε, so that φ rises by 0.01 ε/m across the channel."""
+    model, space = (
+        fk.Model(epsilon=0.02, velocity=lambda x, t: [1, 0.02]),
+        fk.FEM(shaken_box(2, 50, 1), periodic=("x",)),
+    )
+    result = fk.solve(model, space, 1, t_end=1)
+    assert np.diff(result.at([[0.5, 0.25], [0.5, 0.75]])) == pytest.approx(1e-4, rel=0.01)
+
+
 def test_the_zero_of_the_concentration_changes_nothing():
     def scaled_result(middle):
         def u(c):
