@@ -6,11 +6,13 @@ where the discrete divergence is largest, shows what they cannot: a jump across 
 """
 
 from collections.abc import Callable
+from itertools import combinations
 
 import numpy as np
 
 from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
+from femkllm.mesh.curved import MIDDLE, on_true_shape
 from femkllm.parallel.partition import Partition
 from femkllm.spaces import Space
 from femkllm.spaces.region import Region
@@ -25,23 +27,26 @@ SUSPECTS = 2  # nodes at which that is tried
 PARTS = (1, 64, 16, 8)  # into which the fine quadrature cuts an edge, by the dimension
 SHARP = 0.4  # a bend, in radians, beyond which the boundary has an edge, and stands for no smooth curve
 FLAT = 1e-6  # a bend that is rounding: the root of the error of a sum of squares
-CROSSING = 0.05  # the normal velocity, over the largest speed, that no bend of the boundary excuses
+CROSSING = 0.05  # the normal velocity, over the largest speed, that only a known true shape excuses
 
 Sampler = Callable[[Floats], Floats]  # from points of shape (n, d) to velocities of shape (d, n)
 
 
 class DivergenceTest:
-    """For the flow in the bulk or along a wall, of which this process has the `simplices`."""
+    """For the flow in the bulk or along a wall, of which this process has the `simplices` of `space.linear`."""
 
     def __init__(self, part: Part, region: Region, simplices: Ints, space: Space, partition: Partition) -> None:
-        self._part, self._partition, self._space, self._simplices = part, partition, space, simplices
+        self._part, self._partition, self._space, self._simplices = part, partition, space.linear, simplices
         self._dofs = np.searchsorted(region.dofs, space.dof_of_node[simplices])
         # A flow along a curved boundary crosses the flat facets by about their bend. Along a wall or a surface,
         # what it then loses at each kink is smaller by the bend again.
-        mesh, on_wall = space.mesh, part.layout.is_wall
-        rim = _bends(space, mesh.boundary_facets[~space.glued])[region.dofs]
-        kinks = rim * on_wall + (_bends(space, mesh.cells)[region.dofs] if mesh.cleaned.is_surface else 0.0)
-        self._bends, self._excused = kinks, NOISE + 4 * kinks**2 + (not on_wall) * np.minimum(rim, CROSSING)
+        linear, on_wall = space.linear, part.layout.is_wall
+        guessed = _bends(linear, linear.mesh.boundary_facets[~linear.glued])
+        rim = np.maximum(guessed if on_wall else guessed.clip(0, CROSSING), boundary_tilts(space))[region.dofs]
+        kinks = rim * on_wall
+        if space.mesh.cleaned.is_surface:
+            kinks += np.maximum(_bends(linear, linear.mesh.cells), _tilts(space, space.mesh.cells))[region.dofs]
+        self._bends, self._excused = kinks, NOISE + 4 * kinks**2 + (not on_wall) * rim
         self._sections = np.sqrt(self._summed(region.stiffness.diagonal()) * self._summed(region.weights))
 
     def _summed(self, integrals: Floats) -> Floats:
@@ -96,6 +101,25 @@ class DivergenceTest:
         integrals = (values * orbits(points[..., 0], self._space.revolution)).mean(axis=2) * sizes(corners)
         inflows = np.einsum("nkd,dn->nk", shape_gradients(corners), integrals)
         return np.asarray(np.bincount(self._dofs[cells].ravel(), inflows.ravel(), len(self._bends)), dtype=float)
+
+
+def boundary_tilts(space: Space) -> Floats:
+    return _tilts(space, space.mesh.boundary_facets[~space.glued])
+
+
+def _tilts(space: Space, facets: Ints) -> Floats:
+    """Return for each dof the angle between the true shape, if that is known, and the flat pieces of `facets` there.
+
+    A chord meets its arc at an angle of four times the arc's height over its length.
+    """
+    tilts, mesh = np.zeros(len(space.node_of_dof)), space.mesh
+    for pair in combinations(range(facets.shape[1]), 2):
+        edges = facets[:, pair]
+        ends = mesh.points[edges]
+        heights = on_true_shape(mesh.points, edges, MIDDLE, mesh.cleaned.spheres, mesh.cleaned.patches) - MIDDLE @ ends
+        angles = 4 * np.linalg.norm(heights, axis=2) / np.linalg.norm(np.diff(ends, axis=1), axis=2)
+        np.maximum.at(tilts, space.dof_of_node[space.nodes_of(facets)], angles / space.order)
+    return tilts.clip(0, SHARP)
 
 
 def _bends(space: Space, facets: Ints) -> Floats:

@@ -17,7 +17,7 @@ from femkllm._support.types import Floats
 from femkllm.parallel.partition import Partition
 from femkllm.spaces import Space
 from femkllm.spaces.simplices import tangent_projectors
-from femkllm.system.divergence import CROSSING, DivergenceTest
+from femkllm.system.divergence import CROSSING, DivergenceTest, boundary_tilts
 from femkllm.system.parts import Part
 from femkllm.system.volume_fluxes import EdgeFluxes, PointFluxes
 
@@ -87,7 +87,7 @@ class Flow:
 
     @cached_property
     def _test(self) -> DivergenceTest:
-        return DivergenceTest(self._part, self._edges.region, self._simplices, self._space.linear, self._partition)
+        return DivergenceTest(self._part, self._edges.region, self._simplices, self._space, self._partition)
 
     @cached_property
     def _pressure(self) -> Callable[[Floats], Floats]:
@@ -147,7 +147,8 @@ class Flow:
         space = self._space.linear
         if space.is_closed or "crossing" in self._warned:
             return
-        corners = space.points[space.mesh.boundary_facets[space.facets(None)]]
+        facets = space.mesh.boundary_facets[space.facets(None)]
+        corners = space.points[facets]
         middles = corners.mean(axis=1)
         across = self._sampled(middles, t).T
         across = across - np.einsum("nde,ne->nd", tangent_projectors(corners), across)
@@ -155,6 +156,8 @@ class Flow:
             cells = space.points[space.locate(middles).nodes]
             across = np.einsum("nde,ne->nd", tangent_projectors(cells), across)
         normal = np.linalg.norm(across, axis=1)
+        if normal.max() > CROSSING * speed:  # A flow along the true shape crosses the facets that stand for it.
+            normal[normal <= boundary_tilts(self._space)[space.dof_of_node[facets]].max(axis=1) * speed] = 0
         if normal.max() > CROSSING * speed:
             self._warn_once(
                 "crossing",

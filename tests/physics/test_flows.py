@@ -49,6 +49,18 @@ def test_a_polygon_stands_for_its_circle_however_often_it_is_refined():
     assert np.abs(result.phi - 1).max() < 1e-12
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_spin_runs_along_a_ball_however_coarse_its_cells_are(order):
+    """It crosses the flat facets by over 10% of its speed, but the mesh knows that they stand for a sphere."""
+
+    def spin(x, t):
+        return [-x[1], x[0], 0]
+
+    wall = fk.KLLM(K=1, delta=1, kappa=1, velocity=spin)
+    model, space = fk.Model(epsilon=2, velocity=spin, wall=wall), fk.FEM(fk.Mesh.ball(1, 0.67), order=order)
+    assert np.abs(fk.solve(model, space, 1, t_end=0.1).phi - 1).max() < 1e-12
+
+
 def test_a_slight_flow_against_a_flat_wall_piles_up():
     """At rest m μ_y = 0.02 φ, and μ = 2 (φ − 1)/ε, so that φ rises by 0.01 ε/m across the channel."""
     model, space = (
