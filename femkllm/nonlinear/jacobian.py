@@ -26,6 +26,7 @@ SINGLE_PIVOT = 1e-3  # τL over BH⁻¹Bᵀ, for the second unknown of a node: i
 SINGULAR_PIVOT = 1e-8  # the same ratio, below which double precision has lost half its digits
 BRIEF = 1e-6  # of a cell's time: the τ below which a loose iterative solve may be none at all
 STIFFEST = 1e14  # the transport's term in a node's diagonal, over that of H, beyond which H is lost in rounding
+IMMOBILE = 1e100  # the same ratio, for an unknown with no friction at all: infinite, but safe to multiply by
 # That term of a node over the one of a single unknown, from which on that unknown is watched by itself. Less would
 # watch unknowns that φ already shows, for more iterations. It was not tuned.
 PINNED = 1e3
@@ -58,7 +59,7 @@ class Diagonals:
         gradient = energy.gradient_diagonal + energy.least_diagonal
         self.own_hessian = gradient + energy.convex_weights(curvatures)  # this process's term of h
         h, self.friction = partition.phi.assembled(self.own_hessian), partition.w.assembled(friction)
-        compliances = m / np.maximum(self.friction, 1e-300)
+        compliances = m / np.maximum(self.friction, m * m / (IMMOBILE * h[nodes]))
         sums = transport.node_sums(transport.masses * compliances)
         self.transport = np.minimum(sums, STIFFEST * h)
         self.total = h + self.transport

@@ -111,3 +111,11 @@ def test_nor_does_an_adaptive_sphere_with_curved_cells():
     result = fk.solve(model, fk.AdaptiveFEM(fk.Mesh.sphere(1.2, 0.9), order=2), 100.9, t_end=0.01)
     weights = result.space.bulk.weights
     assert weights @ result.phi / weights.sum() == pytest.approx(100.9, abs=3e-3)
+
+
+def test_a_large_wall_that_passes_no_mass_on_does_not_overflow():
+    """The surface of a ball is one node here, with no friction at all, and an area of 10⁷."""
+    model = fk.Model(epsilon=100, wall=fk.KLLM(K=np.inf, delta=1, kappa=1))
+    with np.errstate(over="raise"):
+        result = fk.solve(model, fk.FEM(fk.Mesh.interval(1000, 20), order=2, spherical=True), 0.8, t_end=1e3)
+    assert np.ptp(result.history["mass_surface"]) < 1e-12 * 4e6 * np.pi
