@@ -66,7 +66,7 @@ class MixedElements:
     """The dofs are counted within `velocity_dofs` and `scalar_dofs`, which are sorted."""
 
     def __init__(self, nodes: VelocityNodes, simplices: Ints, velocity_dofs: Ints, scalar_dofs: Ints) -> None:
-        space = self._space = nodes.space
+        self.nodes, space = nodes, nodes.space
         self.simplices, self.dim, self._orders = simplices, space.mesh.dim, (nodes.order, space.order)
         self.sizes = len(velocity_dofs), len(scalar_dofs)
         self.velocity_dofs = np.searchsorted(velocity_dofs, nodes.dofs(simplices)).astype(np.int32)
@@ -85,13 +85,13 @@ class MixedElements:
         return iter(self._batches)
 
     def _batch(self, rows: slice) -> Batch:
-        flat = _tangents(self._space, self.simplices[rows], self._shapes)
+        flat = _tangents(self.nodes.space, self.simplices[rows], self._shapes)
         joined, weights, duals = flat.reshape(-1, *flat.shape[2:]), self.weights[:, rows], self.duals[..., rows]
         duals[:] = shape_gradients(joined).reshape(flat.shape)[:, :, 1:].transpose(2, 3, 1, 0)
         weights[:] = (self._fractions * sizes(joined).reshape(flat.shape[:2])).T
         if (radii := None if self.radii is None else self.radii[:, rows]) is not None:
             radii[:] = self.points(rows)[0]
-            weights *= orbits(radii, self._space.revolution)
+            weights *= orbits(radii, self.nodes.space.revolution)
         velocity, scalar = (
             Basis(dofs[rows].T.astype(np.uint32, order="C"), *table, duals)
             for dofs, table in zip((self.velocity_dofs, self.scalar_dofs), self._tables, strict=True)
@@ -105,12 +105,12 @@ class MixedElements:
 
     def points(self, rows: slice = slice(None)) -> Floats:
         """Return where the rule's points are."""
-        return self._tables[1][0] @ self._space.points[self._space.nodes_of(self.simplices[rows])].T
+        return self._tables[1][0] @ self.nodes.space.points[self.nodes.space.nodes_of(self.simplices[rows])].T
 
     @cached_property
     def normals(self) -> Floats:
         """The outward normals of facets, at the rule's points."""
-        return outward_normals(self._space, self.simplices, self._shapes).T
+        return outward_normals(self.nodes.space, self.simplices, self._shapes).T
 
 
 def _tangents(space: Space, simplices: Ints, shapes: Floats) -> Floats:

@@ -6,12 +6,12 @@ is taken in the form ∫ u·∇N, which holds u·n = 0 too.
 """
 
 import math
+from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from femkllm._support import checks
 from femkllm._support.errors import ArgumentError, InputError, warn
 from femkllm._support.types import Bools, Floats, Ints
 from femkllm.mesh import topology
@@ -19,6 +19,7 @@ from femkllm.physics.fluid import FlowBoundary, Fluid, Opening, Slip
 from femkllm.spaces import Space
 from femkllm.spaces.mixed import outward_normals
 from femkllm.spaces.velocities import VelocityNodes
+from femkllm.system.fluid.boundary_data import FacetFit, vectors
 
 SHARP = 40.0  # degrees between two facets' normals, from which on they make an edge. An octagon has corners.
 GRAZING = 0.3  # the least part of an opening's normal along a wall, for fluid to pass where the two meet
@@ -68,19 +69,6 @@ def stretches_of(fluid: Fluid, space: Space) -> list[Stretch]:
 def _lies_in(space: Space, name: str, facets: Bools) -> bool:
     mesh = space.mesh
     return name in mesh.boundaries and all(topology.contained(mesh.boundaries[name], mesh.boundary_facets[facets]))
-
-
-def vectors(name: str, given: Any, points: Floats, *time: float) -> Floats:
-    """Return a vector, or the values of a user's function, at points of shape (n, d), in that shape."""
-    dim = points.shape[1]
-    try:
-        values = given(points.T.copy(), *time) if callable(given) else given
-    except (IndexError, TypeError) as error:
-        arguments = "x and t" if time else "x"
-        raise ArgumentError(name, f"failed: {error}. It must take {arguments}, where x has {dim} rows.") from error
-    if not hasattr(values, "__len__") or len(values) != dim:
-        raise ArgumentError(name, f"must have {dim} components, like x, but it is {values!r:.60}.")
-    return np.column_stack([checks.field(name, component, points) for component in values])
 
 
 class Constraints:
@@ -138,12 +126,22 @@ class Constraints:
         free *= np.where(sizes > GRAZING * np.linalg.norm(sums[nodes], axis=1), 1 / sizes.clip(1e-9), 0)[:, None]
         self.projectors[nodes] = free[:, :, None] * free[:, None]
 
-    def prescribed(self, t: float) -> Floats:
-        values, facets = np.zeros(self.projectors.shape[:2]), self._velocity.space.mesh.boundary_facets
+    @cached_property
+    def _fits(self) -> list[tuple[Ints, FacetFit]]:
+        found, space = [], self._velocity.space
         for stretch in self._fixed:
-            local, given = self._local(facets[stretch.rows]).ravel(), _velocity(stretch.condition)
-            points = self._velocity.places(facets[stretch.rows]).reshape(len(local), -1)
-            values[local] = 0 if given is None else vectors(f"The velocity of {stretch.name}", given, points, t)
+            facets, given = space.mesh.boundary_facets[stretch.rows], _velocity(stretch.condition)
+            given = (0.0,) * space.mesh.dim if given is None else given
+            fit = FacetFit(f"The velocity of {stretch.name}", given, vectors, self._velocity, facets)
+            found.append((self._local(facets), fit))
+        return found
+
+    def prescribed(self, t: float) -> Floats:
+        values = np.zeros(self.projectors.shape[:2])
+        for local, fit in self._fits:
+            sums, totals = np.zeros_like(values), np.bincount(local.ravel(), fit.weights.ravel(), len(values))
+            np.add.at(sums, local, fit.weights[..., None] * fit.at(t))
+            values[local] = sums[local] / totals[local, None]
         return np.einsum("nde,ne->nd", self._along_walls, values)
 
     def warn_of_crossing(self, t: float) -> None:

@@ -16,15 +16,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femkllm._support import checks
-from femkllm._support.errors import ArgumentError
 from femkllm._support.types import Floats, Sparse
 from femkllm.linalg.block_patterns import BlockPattern
 from femkllm.linalg.threads.chunks import Threads
 from femkllm.physics.fluid import Opening, Slip
 from femkllm.physics.mixture import Mixture
 from femkllm.spaces.mixed import Batch, MixedElements
-from femkllm.system.fluid.constraints import Stretch, vectors
+from femkllm.system.fluid.boundary_data import FacetFit, InflowFit, scalars, vectors
+from femkllm.system.fluid.constraints import Stretch
 from femkllm.system.fluid.interior_kernel import ENTRIES, add_shares, interior_shares
 from femkllm.system.parts import Part
 
@@ -92,19 +91,9 @@ def _mass(batch: Batch, weights: Floats) -> Floats:
     return np.tensordot(weights, values[:, :, None] * values[:, None], (0, 0))
 
 
-def _sampled(name: str, given: Any, elements: MixedElements, batch: Batch, t: float, *, vector: bool = False) -> Any:
-    """Return a user's number, vector or function of x and t, at the points of a batch."""
-    if not callable(given):
-        return np.array(given)[:, None, None] if vector else given
-    points = elements.points(batch.rows)
-    flat = points.reshape(len(points), -1).T
-    if vector:
-        return vectors(f"{name} at t = {t:g}", given, flat, t).T.reshape(points.shape)
-    try:
-        values = given(flat.T.copy(), t)
-    except (IndexError, TypeError) as error:
-        raise ArgumentError(name, f"failed: {error}. It must take x and t.") from error
-    return checks.field(f"{name} at t = {t:g}", values, flat).reshape(points.shape[1:])
+def _sampled(fit: FacetFit, batch: Batch, t: float) -> Floats:
+    """Return its components at the points of a batch."""
+    return batch.velocity.values @ fit.at(t)[batch.rows].T
 
 
 class Interior(Term):
@@ -124,7 +113,7 @@ class Interior(Term):
 
     def add(self, x: Unknowns, out: Residual) -> None:
         elements, nodal, sums = self.elements, x.phi[self.part.where], np.zeros((2, len(x.q)))
-        scalars = np.column_stack(
+        fields = np.column_stack(
             np.broadcast_arrays(nodal, x.w[self.part.mu] - self.mixture.coexisting_mu, x.q, x.mobility)
         )
         dofs = elements.velocity_dofs.view(np.uint32), elements.scalar_dofs.view(np.uint32)
@@ -132,16 +121,16 @@ class Interior(Term):
         arrays = *elements.tables, *dofs, elements.duals.ravel(), elements.weights.ravel(), self._hoops, self._numbers
         self._threads.run(
             interior_shares, ENTRIES * len(shares), shares.size * len(elements.weights), (0,) * elements.dim,
-            *arrays, np.column_stack([*x.u, *x.acceleration]), scalars, shares,
+            *arrays, np.column_stack([*x.u, *x.acceleration]), fields, shares,
         )  # fmt: skip
         add_shares(*dofs, shares, out.momentum, sums)
         out.divergence[:] += sums[0]
         out.carried[self.part.mu] += sums[1]
         for batch in elements if callable(self._gravity) else ():
-            gravity = _sampled("gravity", self._gravity, elements, batch, x.t, vector=True)
-            batch.velocity.add(
-                out.momentum, -batch.weights * self.mixture.density(batch.scalar.sample(nodal)) * gravity
-            )
+            points = elements.points(batch.rows)
+            gravity = vectors(f"gravity at t = {x.t:g}", self._gravity, points.reshape(len(points), -1).T, x.t)
+            masses = batch.weights * self.mixture.density(batch.scalar.sample(nodal))
+            batch.velocity.add(out.momentum, -masses * gravity.T.reshape(points.shape))
 
     def friction(self, batch: Batch, phi: Floats, viscous: float, inertial: float) -> Floats:
         values, gradients = batch.scalar.sample(phi[self.part.where]), batch.velocity.gradients()
@@ -208,7 +197,8 @@ class Rubbing(Term):
     def __init__(self, elements: MixedElements, part: Part, mixture: Mixture, stretch: Stretch) -> None:
         super().__init__(elements, part, mixture)
         assert isinstance(stretch.condition, Slip)
-        self._slip, self._name = stretch.condition, f"The velocity of {stretch.name}"
+        self._slip, name = stretch.condition, f"The velocity of {stretch.name}"
+        self._wall = FacetFit(name, self._slip.velocity, vectors, elements.nodes, elements.simplices)
 
     def _weights(self, batch: Batch, phi: Floats) -> Floats:
         return batch.weights * self.mixture.viscosity(batch.scalar.sample(phi[self.part.where])) / self._slip.length
@@ -217,7 +207,7 @@ class Rubbing(Term):
         for batch in self.elements:
             u = batch.velocity.sample(x.u)
             if self._slip.velocity is not None:
-                u -= _sampled(self._name, self._slip.velocity, self.elements, batch, x.t, vector=True)
+                u -= _sampled(self._wall, batch, x.t)
             batch.velocity.add(out.momentum, self._weights(batch, x.phi) * u)
 
     def friction(self, batch: Batch, phi: Floats, viscous: float, inertial: float) -> Floats:
@@ -238,25 +228,41 @@ class Passage(Term):
         """`first` is the initial φ, as a function of points of shape (n, d)."""
         super().__init__(elements, part, mixture)
         assert isinstance(stretch.condition, Opening)
-        self.opening, self._name, self._first = stretch.condition, stretch.name, first
+        self.opening, self._first = stretch.condition, first
+        self._phi, self._pressure = (
+            FacetFit(
+                f"The {key} of {stretch.name}", getattr(self.opening, key), scalars, elements.nodes, elements.simplices
+            )
+            for key in ("phi", "pressure")
+        )
+        self._inflow = InflowFit(f"The velocity of {stretch.name}", self.opening.velocity, self._phi, mixture.middle)
 
     @cached_property
     def _initial(self) -> Floats:
         points = self.elements.points()
         return self._first(points.reshape(len(points), -1).T).reshape(points.shape[1:])
 
+    def _entering(self, batch: Batch, outflow: Floats, t: float) -> tuple[Floats, Floats]:
+        """Return the negative part of the outflow at each point, and that times the φ of what enters."""
+        opening, inflow = self.opening, outflow.clip(max=0)
+        if callable(opening.velocity):
+            inflow, *brought = batch.weights * _sampled(self._inflow, batch, t)
+            if brought:
+                return inflow, brought[0]
+        entering = self._initial[:, batch.rows] if opening.phi is None else _sampled(self._phi, batch, t)[0]
+        return inflow, inflow * (entering - self.mixture.middle)
+
     def add(self, x: Unknowns, out: Residual) -> None:
-        mixture, opening, carried = self.mixture, self.opening, np.zeros(len(x.q))
+        mixture, carried = self.mixture, np.zeros(len(x.q))
         for batch in self.elements:
             scalar, areas = batch.scalar, batch.weights * self.elements.normals[..., batch.rows]
             phi, outflow = scalar.sample(x.phi[self.part.where]), np.sum(areas * batch.velocity.sample(x.u), axis=0)
-            entering = self._initial[:, batch.rows] if opening.phi is None else opening.phi
-            entering = _sampled(f"The phi of {self._name}", entering, self.elements, batch, x.t)
             scalar.add(out.divergence, -outflow)
-            scalar.add(carried, -outflow * (np.where(outflow < 0, entering, phi) - mixture.middle))
+            inflow, brought = self._entering(batch, outflow, x.t)
+            scalar.add(carried, (inflow - outflow) * (phi - mixture.middle) - brought)
             own = (phi - mixture.middle) * scalar.sample(x.w[self.part.mu] - mixture.coexisting_mu)
             own -= 0.0 if isinstance(x.field, float) else phi * scalar.sample(x.field)
-            pressure = _sampled(f"The pressure of {self._name}", opening.pressure, self.elements, batch, x.t)
+            pressure = _sampled(self._pressure, batch, x.t)[0]
             batch.velocity.add(out.momentum, areas * (pressure - mixture.scale * own - scalar.sample(x.q)))
         out.carried[self.part.mu] += carried
 

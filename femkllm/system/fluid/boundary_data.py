@@ -1,0 +1,111 @@
+"""A user's functions on the flow's boundary, as polynomials of the velocity's order on each facet.
+
+Values at a few points would misjudge whatever jumps inside a facet: a jet would get the wrong flow rate. So each
+polynomial is the nearest one in the mean square, by a fine rule, and thus has the function's own integral.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from femkllm._support import checks
+from femkllm._support.errors import ArgumentError
+from femkllm._support.types import Floats, Ints
+from femkllm.mesh import topology
+from femkllm.spaces import forms
+from femkllm.spaces.mixed import outward_normals
+from femkllm.spaces.sharp import PARTS
+from femkllm.spaces.simplices import inner_lattice, orbits, sizes
+from femkllm.spaces.velocities import VelocityNodes
+from femkllm.system.data import reads_time
+
+
+def vectors(name: str, given: Any, points: Floats, *time: float) -> Floats:
+    """Return a vector, or the values of a user's function, at points of shape (n, d), in that shape."""
+    dim = points.shape[1]
+    try:
+        values = given(points.T.copy(), *time) if callable(given) else given
+    except (IndexError, TypeError) as error:
+        arguments = "x and t" if time else "x"
+        raise ArgumentError(name, f"failed: {error}. It must take {arguments}, where x has {dim} rows.") from error
+    if not hasattr(values, "__len__") or len(values) != dim:
+        raise ArgumentError(name, f"must have {dim} components, like x, but it is {values!r:.60}.")
+    return np.column_stack([checks.field(name, component, points) for component in values])
+
+
+def scalars(name: str, given: Any, points: Floats, t: float) -> Floats:
+    """Return a number, or the values of a user's function, at points of shape (n, d), in the shape (n, 1)."""
+    try:
+        values = given(points.T.copy(), t) if callable(given) else given
+    except (IndexError, TypeError) as error:
+        raise ArgumentError(name, f"failed: {error}. It must take x and t.") from error
+    return checks.field(name, values, points)[:, None]
+
+
+class FacetFit:
+    """`read` is `vectors` or `scalars`, and `given` is a constant or a function of x and t."""
+
+    def __init__(
+        self, name: str, given: Any, read: Callable[..., Floats], velocity: VelocityNodes, facets: Ints
+    ) -> None:
+        self._name, self.given, self._read, self.nodes, self.facets = name, given, read, velocity, facets
+        self.changes = callable(given) and reads_time(given)
+        self._t, self._values = math.nan, np.zeros(0)
+
+    @cached_property
+    def _rule(self) -> tuple[Floats, Floats]:
+        """The fine rule's points, and the matrix that takes the values there to those of the nearest polynomial."""
+        places = self.nodes.places(self.facets)
+        if not callable(self.given):
+            return places[:, :1], np.ones((places.shape[1], 1))
+        basis = topology.lagrange(self._lattice, self.nodes.order)[0]
+        return basis @ places, np.linalg.pinv(basis).astype(float)
+
+    @cached_property
+    def _lattice(self) -> Floats:
+        corners = self.facets.shape[1]
+        return inner_lattice(corners, PARTS[corners - 1] * self.nodes.space.order)
+
+    def sampled(self, points: Floats, t: float) -> Floats:
+        return self._read(f"{self._name} at t = {t:g}" if self.changes else self._name, self.given, points, t)
+
+    def at(self, t: float) -> Floats:
+        """Return the values at the velocity's nodes on each facet, in the shape (facets, nodes, components)."""
+        if math.isnan(self._t) or (self.changes and t != self._t):
+            points, fit = self._rule
+            values = self.sampled(points.reshape(-1, points.shape[2]), t)
+            self._t, self._values = t, fit @ values.reshape(*points.shape[:2], -1)
+        return self._values
+
+    @cached_property
+    def weights(self) -> Floats:
+        """With these, a mean over the facets at each node keeps the integral: they are those of its basis function."""
+        velocity, corners = self.nodes, self.nodes.space.mesh.points[self.facets]
+        shapes, fractions = forms.quadrature(corners.shape[1], velocity.order + 1)
+        measures = sizes(corners)[:, None] * fractions * orbits(corners[..., 0] @ shapes.T, velocity.space.revolution)
+        integrals = np.abs(measures @ topology.lagrange(shapes, velocity.order)[0])
+        return integrals + 1e-9 * (integrals.max() or 1.0)  # Some are zero, like those of a quadratic's corners in 3D.
+
+
+class InflowFit(FacetFit):
+    """The part of a given u·n that is negative, and that times the φ of what enters, measured from the `middle`.
+
+    The polynomial of a jet swings below zero beside it, and so cannot tell where fluid enters.
+    """
+
+    def __init__(self, name: str, velocity: Any, phi: FacetFit, middle: float) -> None:
+        super().__init__(name, velocity, vectors, phi.nodes, phi.facets)
+        self._phi, self._middle, self.changes = phi, middle, self.changes or phi.changes
+
+    @cached_property
+    def _normals(self) -> Floats:
+        return np.concatenate(outward_normals(self.nodes.space, self.facets, self._lattice))
+
+    def sampled(self, points: Floats, t: float) -> Floats:
+        inflow = np.einsum("nd,nd->n", super().sampled(points, t), self._normals).clip(max=0)[:, None]
+        if self._phi.given is None:
+            return inflow
+        return np.hstack([inflow, inflow * (self._phi.sampled(points, t) - self._middle)])
