@@ -98,6 +98,8 @@ SETTING = [
         Feature("AdaptiveBDF2", {"scheme": {"scheme": "adaptive-bdf2", "tol": 1e-3}}, weight=0.8),
     ],
     [Feature("", {"span": between(0.2, 0.6)})],
+]
+INITIAL = [
     [
         Feature("a drop at first", {"initial": times(0.9, of_problem(shapes.drop))}, weight=2),
         Feature("a wave at first", {"initial": times(0.7, of_problem(shapes.wave))}),
@@ -225,6 +227,7 @@ def draw(seed):
     _choose(SETTING, problem, problem, None, rng, fits)
     if fluids.draws_fluid(seed):
         fluids.shrink(problem)
+    _choose(INITIAL, problem, problem, None, rng, fits)
     _choose(MODEL, problem, problem["model"], None, rng, fits)
     if fluids.draws_fluid(seed):
         problem["fluid"] = {"boundaries": []}

@@ -41,7 +41,7 @@ def test_these_seeds_choose_every_relation():
 
 
 def test_every_feature_can_be_drawn():
-    tables = features.SETTING, features.MODEL, features.WALL, features.PRESENTATION
+    tables = features.SETTING, features.INITIAL, features.MODEL, features.WALL, features.PRESENTATION
     tables += features.fluids.FLUID, features.fluids.SLIP, features.fluids.START
     names = {feature.name for table in tables for group in table for feature in group if feature.name}
     assert names - {name for seed in range(1500) for name in features.draw(seed)["features"]} == set()
