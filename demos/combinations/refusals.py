@@ -36,7 +36,7 @@ def _candidates(problem, linear):
 def _with_a_fluid(problem, linear):
     """Do the same for a fluid, in a rectangle with the problem's elements and units."""
     box = _plain(problem, problem["scheme"]) | {"size": [8.0, 4.0], "domain": None, "symmetry": None, "periodic": []}
-    box |= {"cells": "regular", "coarseness": problem["order"]}
+    box |= {"cells": "regular", "coarseness": problem["order"], "initial": "0.8"}
     box.pop("initial_velocity", None)
 
     def fluid(*boundaries, inertia=problem["fluid"]["inertia"], **changes):
