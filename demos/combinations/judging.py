@@ -1,5 +1,6 @@
 """Judging one seed: every law on its run, one refusal, and a few relations that the seed chooses."""
 
+import signal
 import warnings
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from combinations.refusals import conflict_is_refused
 from combinations.relations import RELATIONS, WITH_A_FLUID, adaptive_agrees_with_uniform
 
 RELATIONS_A_SEED = 2  # More would test each problem better, but leave time for fewer problems.
+LONGEST = 120  # CPU seconds for one check, of which most take less than one. A run that crawls is a finding too.
 
 
 class Verdict(NamedTuple):
@@ -40,9 +42,28 @@ def runs(program, problem):
     program.solve("base", problem, ", callbacks=[lambda run: states.append(run.state)]")
 
 
+@contextmanager
+def _time_limit():
+    if not hasattr(signal, "setitimer"):  # on Windows
+        yield
+        return
+
+    def expire(*_):
+        raise TimeoutError(f"it has not ended after {LONGEST} s")
+
+    before = signal.signal(signal.SIGPROF, expire)
+    signal.setitimer(signal.ITIMER_PROF, LONGEST, 1)  # It repeats, as the library may catch it for a user's error.
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
+
+
 def verdict(check, program, *arguments):
     try:
-        check(program, *arguments)
+        with _time_limit():
+            check(program, *arguments)
     except Exception as error:  # Any warning or error of the library is a finding.
         return Verdict(check.__name__, program.closest, f"{type(error).__name__}: {error}", str(program))
     finally:

@@ -76,6 +76,12 @@ def test_the_random_exchange_with_a_reservoir_is_no_leak():
     assert not failures(judging.judge_problem(problem, []))
 
 
+def test_a_run_that_does_not_end_is_a_failure(monkeypatch):
+    monkeypatch.setattr(judging, "LONGEST", 0.05)
+    verdicts = judging.judge_problem(line(scheme={"scheme": "bdf2", "steps": 10**6}), [])
+    assert "has not ended" in failures(verdicts)["runs"].failure
+
+
 def test_a_failure_prints_a_program_that_repeats_it_alone(monkeypatch, tmp_path, capsys):
     """The planted fault is a bound that no run can meet, so that it is still there in another process."""
     monkeypatch.setattr(relations.tolerances, "rounding", lambda problem: -1.0)
