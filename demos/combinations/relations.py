@@ -70,14 +70,19 @@ def adaptive_agrees_with_uniform(program, problem, rng):
 
 
 def _converge_together(program, problem, changes):
-    """Both converge to one solution, so halving the cells halves their distance at least; order 2 would quarter it."""
-    distances = []
-    for refine in range(2):
+    """Both converge to one solution, so halving the cells halves their distance at least; order 2 would quarter it.
+
+    On the coarsest mesh their errors may cancel by chance. Then the next halving decides.
+    """
+    unit, before = Units(problem).phi.unit, None
+    for refine in range(3):
         runs = [solved(program, f"{name}{refine}", on_fixed_mesh(problem, refine) | changes[name]) for name in changes]
-        distances.append(f"fk.diagnostics.distance({runs[0].name}, {runs[1].name}, norm='rms')")
-    unit = Units(problem).phi.unit
-    floor = 2 * (tolerances.rounding(problem) + tolerances.steps(problem, program.value(runs[1].name)))
-    program.require("phi differs", f"{distances[1]} / {unit!r}", program.value(distances[0]) / unit / 2 + floor)
+        distance = f"fk.diagnostics.distance({runs[0].name}, {runs[1].name}, norm='rms') / {unit!r}"
+        floor = 2 * (tolerances.rounding(problem) + tolerances.steps(problem, program.value(runs[1].name)))
+        found = program.value(distance)
+        if refine == 2 or (refine and found <= before / 2 + floor):
+            return program.require("phi differs", distance, before / 2 + floor)
+        before = found
 
 
 def differences_agree_with_elements(program, problem, rng):

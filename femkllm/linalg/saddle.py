@@ -1,7 +1,7 @@
 """The kind of matrix that every step solves with, and what a solver of it must offer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -76,10 +76,6 @@ class SaddlePoint:
     steers: bool = False  # whether solves only steer an iteration, so that a few digits will do
     single: bool = False  # whether single precision may do for that
 
-    def pattern(self) -> Sparse:
-        """Return a matrix with an entry wherever a matrix of the run can have one."""
-        return self.matrix if self.widest_L is None else replace(self, L=self.widest_L()).matrix
-
     def times(self, x: Floats) -> Floats:
         """Return `matrix` × x, without the cost of putting that matrix together."""
         d, w = np.split(x, [self.B.shape[1]])
@@ -146,8 +142,8 @@ def not_converged(iterations: int, residual: float, tolerance: float) -> Stalled
     )
 
 
-def check_residual(saddle: SaddlePoint, factor: Factor) -> None:
-    """Raise unless `factor` solves a random system of `saddle` with a small backward error."""
+def check_residual(saddle: SaddlePoint, factor: Factor) -> float:
+    """Return the backward error with which `factor` solves a random system of `saddle`. Raise unless it is small."""
     scales = saddle.scales
     rhs = saddle.times(scales * np.random.default_rng(0).uniform(-1, 1, len(scales)))
     solution = factor.solve(rhs, None)
@@ -159,3 +155,4 @@ def check_residual(saddle: SaddlePoint, factor: Factor) -> None:
             "Look for nearly flat cells (`femkllm mesh info`) or a step many orders of magnitude too "
             "large or small, or try solver='superlu', which pivots."
         )
+    return float(error)

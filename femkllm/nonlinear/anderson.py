@@ -27,10 +27,10 @@ class Anderson:
         """Start an iteration. The `weights` make the entries of δ comparable."""
         self._weights, self._count = weights, 0
 
-    def step(self, delta: Floats) -> tuple[Floats, float]:
+    def step(self, delta: Floats) -> tuple[Floats, float, float]:
         """Return the step from the point that the last step led to, where the plain one is `delta`.
 
-        With it comes the largest weighted entry of the two.
+        With it come the largest weighted entry of the two, and that of `delta` alone.
         """
         row = self._count
         self._count = count = row + 1
@@ -38,17 +38,18 @@ class Anderson:
         products = self._total(np.einsum("ai,i->a", self._residuals[:count], residual))
         self._products[row, :count] = self._products[:count, row] = products
         targets = self._positions[:count] + np.eye(count, len(self._products))  # each x + δ
+        plain = _largest(residual)
         if not row or not (np.isfinite(products).all() and np.diagonal(self._products)[:count].all()):
             self._positions[count] = targets[row]
-            return delta, _largest(residual)
+            return delta, plain, plain
         # The mixture of least residual, among those whose weights add up to one.
         scales = np.diagonal(self._products)[:count] ** -0.5
         gram = self._products[:count, :count] * np.outer(scales, scales) + REGULARISATION * np.eye(count)
         weights = scales * np.linalg.solve(gram, scales)
         self._positions[count] = weights @ targets / weights.sum()
         step = np.einsum("a,ai->i", (self._positions[count] - self._positions[row])[:count], self._residuals[:count])
-        size = max(_largest(residual), _largest(step))
-        return np.divide(step, self._weights, out=step), size
+        size = max(plain, _largest(step))
+        return np.divide(step, self._weights, out=step), size, plain
 
 
 def _largest(values: Floats) -> float:

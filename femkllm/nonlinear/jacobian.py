@@ -32,8 +32,9 @@ IMMOBILE = 1e100  # the same ratio, for an unknown with no friction at all: infi
 PINNED = 1e3
 # The factors do not pivot, so an indefinite H can give them a tiny pivot by chance. Any nearby matrix is then as good,
 # and a convex one cannot fail. These are the fractions of the negative curvature that are kept, with the multiples of
-# BH⁻¹Bᵀ that are added to a singular τL. 0.93 is just a number near 1.
-FALLBACKS = ((1.0, 1e-14), (0.93, 1e-11), (0.0, 1e-8))
+# BH⁻¹Bᵀ that are added to a singular τL. 0.93 is just a number near 1. The last serves consistent masses in 3D, where
+# one small pivot of τL breeds others.
+FALLBACKS = ((1.0, 1e-14), (0.93, 1e-11), (0.0, 1e-8), (0.0, 1e-5))
 
 
 class Point(NamedTuple):
@@ -113,8 +114,8 @@ class Jacobian:
     def _matrices(self, curvatures: list[Floats]) -> Iterator[SaddlePoint]:
         """Yield J, and then the matrices to fall back on."""
         system, tau, diagonals = self._system, self.point.tau, self.diagonals
-        singular = not diagonals.has_pivots_above(SINGULAR_PIVOT)
         for kept, regularisation in FALLBACKS:
+            singular = not diagonals.has_pivots_above(max(SINGULAR_PIVOT, regularisation))
             least = [0.0 if kept else LEAST_CURVATURE * part.density.usual_curvature() for part in system.parts]
             L = self._L + sparse.diags_array(regularisation / tau * diagonals.schur) if singular else self._L
             used = [np.maximum(c, kept * c + s) for c, s in zip(curvatures, least, strict=True)]

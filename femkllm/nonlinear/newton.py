@@ -68,7 +68,9 @@ class Newton:
         system, fields, diagonals = self._system, self._system.fields, jacobian.diagonals
         limits = fields.spread(target.allowed)
         w_limits = limits[system.transport.w_nodes]
-        self._anderson.begin(np.concatenate([*self._weights(jacobian, phi, limits, w_limits), target.further]))
+        self._anderson.begin(
+            weights := np.concatenate([*self._weights(jacobian, phi, limits, w_limits), target.further])
+        )
         pinned_weights = diagonals.pinned_worth / w_limits[diagonals.pinned]
         relative = None if target.relative is None else target.relative * system.coordinates.slope(phi)
         # With r times the τ of the factor, the eigenvalues of the iteration lie between 1 and r. Scaling by 2/(1 + r)
@@ -83,8 +85,11 @@ class Newton:
             unsettled = np.abs(dw[diagonals.pinned] * pinned_weights).max(initial=0.0) if eager else 0.0
             if eager and relative is not None:
                 unsettled = max(unsettled, goal * np.abs(dy * relative).max())
-            move, size = self._anderson.step(fields.joined(dy, dw))
-            size, unsettled = system.partition.largest(size, unsettled)
+            move, size, plain = self._anderson.step(update := fields.joined(dy, dw))
+            size, plain, unsettled = system.partition.largest(size, plain, unsettled)
+            if plain < target.rounding:  # φ cannot take it up, so it comes again, and would be extrapolated wildly.
+                move, size = update, plain
+                self._anderson.begin(weights)
             if not size < math.inf or (iteration > 2 and size > max(DIVERGING * max(sizes), 1)):
                 break
             dy, dw = fields.split(move)

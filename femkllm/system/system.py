@@ -124,10 +124,19 @@ class System:
 
     @cached_property
     def cell_time(self) -> float:
-        """The time in which φ diffuses across a cell."""
+        """The time in which φ diffuses across a cell, or less if a wall exchanges mass with the bulk more quickly."""
+        return self._time_of(self.conductance)
+
+    @cached_property
+    def diffusion_time(self) -> float:
+        """The same, whatever the walls do."""
+        trace = float(self.partition.total(self.bulk.region.stiffness.diagonal().sum()))
+        return self._time_of(self.layout.mobility.typical * trace)
+
+    def _time_of(self, conductance: float) -> float:
         density, size = self.bulk.density, self.energy.sizes[self.bulk.number]
         curvature = density.usual_curvature() + density.gradient / np.ptp(self.space.points, axis=0).max() ** 2
-        return size / max(self.conductance * curvature, 1e-280)
+        return size / max(conductance * curvature, 1e-280)
 
     @cached_property
     def conductance(self) -> float:

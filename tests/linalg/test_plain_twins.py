@@ -129,7 +129,7 @@ def test_the_compiled_energy_of_a_higher_order():
 def test_the_blocks_of_a_saddle_point():
     space = fk.FEM(shaken_box(2, 3, 0), order=2)
     saddle = System(fk.Model(epsilon=0.1, wall=fk.KLLM(K=1, delta=0.1)), space, "direct").saddle(1e-3, (20, 20))
-    x, (rows, columns) = np.random.default_rng(0).normal(size=len(saddle.nodes)), saddle.pattern().tocoo().coords
+    x, (rows, columns) = np.random.default_rng(0).normal(size=len(saddle.nodes)), saddle.matrix.tocoo().coords
     np.testing.assert_allclose(saddle.times(x), saddle.matrix @ x, atol=1e-13)
     linked = np.zeros((len(space.points),) * 2, dtype=bool)
     linked[saddle.nodes[rows], saddle.nodes[columns]] = saddle.nodes[rows] != saddle.nodes[columns]

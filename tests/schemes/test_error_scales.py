@@ -76,3 +76,18 @@ def test_mu_is_right_under_a_wall_that_is_tied_stiffly(K):
         return fk.solve(fk.Model(epsilon=0.5, wall=wall), space, -0.764, t_end=0.07).mu
 
     assert np.abs(mu(K) - mu(0)).max() < 1e-3
+
+
+@pytest.mark.parametrize("strength", [1e-9, 1e-3])
+def test_a_uniform_field_is_followed_to_the_digits_of_the_change_that_is_coming(strength):
+    """With F = φ², a field V = a cos x gives φ the wave −a (1 − exp(−k (k + 2) t))/(k + 2), where k is about 1."""
+    F, h = fk.Polynomial([0, 0, 1], (-1, 1)), np.pi / 8
+    model, k = fk.Model(kappa=1, potential=F, field=lambda x: strength * np.cos(x[0])), (2 * np.sin(h / 2) / h) ** 2
+    result = fk.solve(model, fk.FEM(fk.Mesh.interval(np.pi, 8)), 0, t_end=0.5, scheme=fk.ImplicitBDF(1e-6))
+    assert result.phi[0] == pytest.approx(strength * np.expm1(-k * (k + 2) / 2) / (k + 2), rel=2e-5, abs=0)
+
+
+def test_so_its_steps_need_not_begin_at_the_last_digit():
+    model = fk.Model(epsilon=1, field=lambda x: 0.3 * np.cos(x[0]))
+    result = fk.solve(model, fk.FEM(fk.Mesh.interval(np.pi, 8)), 0.8, t_end=0.5)
+    assert abs(result.history["phi_max"][1] - 0.8) > 1e-7  # Its range at the start would allow 2.4e-8.

@@ -4,6 +4,7 @@ A run factors a few times and solves many thousand times, and a solve is bound b
 factor streams from memory. General-purpose solvers are several times away from that bound.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -17,6 +18,10 @@ from femkllm.linalg.direct.schedule import ENTRIES_A_THREAD, Schedule
 from femkllm.linalg.direct.symbolic import FrontTree, analyse, padded, starts, subtree_sums
 from femkllm.linalg.saddle import TOLERANCE, BadFactor, SaddlePoint, check_residual
 from femkllm.linalg.threads.blas import one_blas_thread
+
+# A backward error from which on each solve is refined once. It is about 1e-15 as a rule, but with no pivoting a stiff
+# tie of ψ to φ lets the entries grow, and the same stiffness then amplifies the error.
+GROWTH = 1e-13
 
 
 class Direct:
@@ -69,7 +74,8 @@ class Direct:
         tiles = _aligned(self.factor_bytes // 8, precision)
         self._eliminate(self._blocks(saddle), np.ones(len(self.order)) if scales is None else scales, tiles)
         factor = DirectFactor(self, tiles, scales)
-        check_residual(saddle, factor)
+        if check_residual(saddle, factor) > GROWTH and not saddle.steers:
+            factor.times = saddle.times
         return factor
 
     def _analysed(self, saddle: SaddlePoint) -> FrontTree:
@@ -107,6 +113,7 @@ class Direct:
 
 class DirectFactor:
     iterations = 0
+    times: Callable[[Floats], Floats] | None = None  # the product with the matrix, if solves are to be refined
 
     def __init__(self, analysis: Direct, tiles: Floats, scales: Floats | None) -> None:
         self._schedule, self._scales = analysis.schedule, scales
@@ -116,6 +123,10 @@ class DirectFactor:
         self.nbytes = tiles.nbytes
 
     def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
+        solution = self._swept(rhs)
+        return solution if self.times is None else solution + self._swept(rhs - self.times(solution))
+
+    def _swept(self, rhs: Floats) -> Floats:
         solution = np.empty_like(rhs)
         self._schedule.run(fronts.sweep_forward, *self._arrays, rhs if self._scales is None else self._scales * rhs)
         self._schedule.run(fronts.sweep_backward, *self._arrays, solution, downward=True)

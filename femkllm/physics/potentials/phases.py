@@ -41,10 +41,12 @@ def common_tangent(evaluate: Evaluate, span: Interval, domain: Interval | None) 
         return None
     low, high = _polished(evaluate, *(u[np.clip([k - 2, k, k + 2], 0, len(u) - 1)] for k in (a, b)))
     # This grid moves with the phases, so that the tension is the same in any units, and is finest next to them.
-    u = np.clip((low + high) / 2 - (high - low) / 2 * np.cos(np.linspace(0, np.pi, 40_001)), low, high)
+    angles, half = np.linspace(0, np.pi, 40_001), (high - low) / 2
+    u = np.clip((low + high) / 2 - half * np.cos(angles), low, high)
     values = evaluate(u)[0]
     excess = values - np.interp(u, u[[0, -1]], values[[0, -1]])
-    return Phases(low, high, float(np.trapezoid(np.sqrt(2 * excess.clip(0)), u)))
+    # In the angle the integrand is flat at both ends, which gives the trapezoidal rule the order 4.
+    return Phases(low, high, float(np.trapezoid(np.sqrt(2 * excess.clip(0)) * half * np.sin(angles), angles)))
 
 
 def _polished(evaluate: Evaluate, *brackets: Floats) -> list[float]:

@@ -15,7 +15,9 @@ from collections.abc import Callable
 import numpy as np
 
 from femkllm._support.types import Floats
-from femkllm.nonlinear.newton import Target
+from femkllm.nonlinear.equations import StepEquations
+from femkllm.nonlinear.jacobian import Jacobian, Point
+from femkllm.nonlinear.newton import TIGHT, Target
 from femkllm.schemes.bdf.past import Past
 from femkllm.system import System, TimeLevel
 from femkllm.system.field_norms import Ranges
@@ -42,6 +44,9 @@ FAINTEST = 2e-6
 # The first step has no past to give an error, so its change is bounded, in allowed errors. It aims well below that
 # bound, so as not to be rejected. A first step that is too short costs little, as the steps can quadruple.
 FIRST_CHANGE, FIRST_AIM = 10.0, 3.0
+# Of the change that one linear step foresees: what a field's range counts as at once. That step may overshoot, so 1
+# could loosen the control. Far less would only add short steps.
+FORESEEN = 0.1
 LONGEST_FIRST = 1e3  # in cell times, for a field whose φ_t is zero at first
 
 
@@ -52,12 +57,33 @@ def step_errors(past: Past, name: str, order: int, size: Callable[[Floats], floa
     return {k: size(rows[k]) * steps[0] / sum(steps[: k + 1]) for k in orders}
 
 
+def _rounding(ranges: Ranges) -> Floats:
+    return ROUNDING_ERRORS * np.spacing(np.abs(ranges).max(axis=1))
+
+
+def foreseen_ranges(system: System, ranges: Ranges, level: TimeLevel, t: float, left: float) -> Ranges:
+    """Return the ranges, widened for a nearly uniform field that is about to change by far more than it varies.
+
+    Against its present range, the steps would follow the last digits of a change that has hardly begun, and be so
+    short that the matrix is all but singular. So one linear step looks a cell's time ahead, or as far as is `left`.
+    """
+    norms, gaps, tau = system.norms, system.fields.gaps, min(system.diffusion_time, system.longest_step, left)
+    present = np.maximum(norms.spans(ranges), UNIFORM * _rounding(ranges))
+    if not np.any(FORESEEN * tau * norms.largest(system.rate(level, t)) > present):
+        return ranges
+    residual = StepEquations.at(system, t, tau, level.phi, 0 * level.phi).residual(level.phi, level.w)
+    jacobian = Jacobian(system, Point(level.phi, tau, level.w, t), convex=True, counted=False)
+    coming = FORESEEN * np.minimum(norms.largest(jacobian.solve(*residual, TIGHT)[0]), gaps)
+    margins = np.where(coming > present, coming / 2, 0.0).tolist()
+    return [[low - margin, high + margin] for (low, high), margin in zip(ranges, margins, strict=True)]
+
+
 class ErrorControl:
     """The tolerances for fields that have had the given `ranges`."""
 
     def __init__(self, system: System, tol: float, ranges: Ranges) -> None:
         self._system, self._tol, self.ranges = system, tol, ranges
-        self.rounding = ROUNDING_ERRORS * np.spacing(np.abs(ranges).max(axis=1))
+        self.rounding = _rounding(ranges)
         spans = system.norms.spans(ranges)
         scales = np.where(spans > UNIFORM * self.rounding, spans / 2, FAINTEST * system.fields.gaps)
         if system.flow:  # The flow's own solves would show in so faint a range.

@@ -14,7 +14,7 @@ from femkllm.nonlinear.logit_newton import newton_for
 from femkllm.nonlinear.newton import INEXACT, TIGHT, Outcome, Target
 from femkllm.parallel.partition import Numbering
 from femkllm.schemes.base import Carrier, refuse_too_many_steps
-from femkllm.schemes.bdf.error_control import ITERATION_ERROR, ErrorControl
+from femkllm.schemes.bdf.error_control import ITERATION_ERROR, ErrorControl, foreseen_ranges
 from femkllm.schemes.bdf.factoring import Factoring
 from femkllm.schemes.bdf.order import HIGHEST_ORDER, StepChoice
 from femkllm.schemes.bdf.past import Past
@@ -58,7 +58,9 @@ class ImplicitStepper(ControlledStepper):
         choice.dt = choice.dt if self.past.steps else 0.0
         for attempt in range(MOST_ATTEMPTS):
             level, stop = self.aim(level, t_end, choice.dt or self.system.cell_time)
-            choice.dt = choice.dt or self._first_step(level)
+            if not choice.dt:
+                self.ranges = foreseen_ranges(self.system, self.ranges, level, self.load_time(level.t), self.left(stop))
+                choice.dt = self._first_step(level)
             choice.dt = min(choice.dt, self.max_step, self.stability.longest_step(choice.order))
             if self.too_short(choice.dt):
                 break

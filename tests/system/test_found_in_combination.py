@@ -1,4 +1,4 @@
-"""What the test of combinations found above order 1, and on curved shapes."""
+"""What the test of combinations found."""
 
 import math
 import warnings
@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import femkllm as fk
+from femkllm.nonlinear.jacobian import Jacobian, Point
 from femkllm.nonlinear.start import level_at_rest, tied
+from femkllm.physics.potentials import coexistence
 from femkllm.spaces import forms
 from femkllm.system import System
 
@@ -119,3 +121,39 @@ def test_a_large_wall_that_passes_no_mass_on_does_not_overflow():
     with np.errstate(over="raise"):
         result = fk.solve(model, fk.FEM(fk.Mesh.interval(1000, 20), order=2, spherical=True), 0.8, t_end=1e3)
     assert np.ptp(result.history["mass_surface"]) < 1e-12 * 4e6 * np.pi
+
+
+@pytest.mark.parametrize("tol", [1e-7, 1e-8, 1e-9])
+def test_an_update_below_the_last_digit_is_not_taken_for_divergence(tol, multigrid, monkeypatch):
+    """The source starts from zero, so the first steps have to follow a change of a few digits."""
+    monkeypatch.setattr("femkllm.linalg.iterative.multigrid.COARSEST", 12)
+    terms = {"source": lambda x, t: t * np.cos(x[0]), "reaction": lambda c: -0.1 * (c - 1)}
+    model = fk.Model(epsilon=1, wall=fk.KLLM(K=1e6, delta=1, on="right"), **terms)
+    problem = model, fk.FEM(fk.Mesh.interval(8, 16), mass="consistent"), 1
+    options = {"scheme": fk.ImplicitBDF(tol), "callbacks": [lambda run: run.stats["rejected"] > 30 and run.stop()]}
+    found, right = (fk.solve(*problem, t_end=0.1, solver=name, **options) for name in ("iterative", "direct"))
+    assert found.stats["rejected"] <= right.stats["rejected"] + 3
+
+
+def test_the_direct_solver_factors_a_very_short_step_of_cubic_tetrahedra():
+    space = fk.FEM(fk.Mesh.box((3, 3, 3), (2, 2, 2)), order=3)
+    system = System(fk.Model(epsilon=1, wall=fk.KLLM(K=1e3, delta=1)), space, "direct")
+    jacobian = Jacobian(system, Point(np.full(system.fields.phi_size, 0.8), 1e-12 * system.cell_time))
+    change = np.cos(space.points[:, 0])  # In no time, φ can only take the mass that is amiss.
+    found = jacobian.solve(0 * change, -(system.transport.B @ change), 0)[0]
+    np.testing.assert_allclose(found, change, atol=1e-3)
+
+
+def test_the_direct_solver_keeps_its_digits_beside_a_stiff_tie():
+    model = fk.Model(epsilon=1, wall=fk.BulkSurface(K=2e-8, L=0.5, delta=1.4, kappa=1.8))
+    problem = model, fk.FEM(fk.Mesh.rectangle((6, 3), (6, 3)), order=2), lambda x: 0.5 * np.cos(x[0] / 2 + x[1])
+    direct, pivoted = (
+        fk.solve(*problem, t_end=0.02, scheme=fk.StabilizedEuler(0.02), solver=name).phi
+        for name in ("direct", "superlu")
+    )
+    assert np.abs(direct - pivoted).max() < 1e-9
+
+
+def test_the_tension_of_a_users_own_potential_has_twelve_digits():
+    own = fk.Potential(lambda c: (c**2 - 1) ** 2 / 4, lambda c: c**3 - c)
+    assert coexistence(own).tension == pytest.approx(2 * math.sqrt(2) / 3, rel=1e-12, abs=0)
