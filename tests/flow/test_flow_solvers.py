@@ -60,6 +60,15 @@ def test_the_iterative_solver_agrees_with_the_direct_one(case, dim, options, mul
     assert 0 < iterative.stats["iterations"] < 10 * iterative.stats["linear_solves"]
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse for the flow")
+def test_it_solves_a_slit_whose_corners_all_lie_on_its_walls():
+    """There is no linear velocity then, for a coarse level. Far from the sides, the flow is Poiseuille's."""
+    ends = [fk.Opening(pressure=1, on="left"), fk.Opening(on="right")]
+    model = fk.Model(epsilon=0.3, mobility=1e-3, fluid=fk.Fluid(viscosity=1, inertia=False, boundaries=ends))
+    run = fk.Simulation(model, fk.FEM(fk.Mesh.box((2, 2, 0.1), (12, 12, 1))), 1, solver="iterative")
+    assert run.state.at([1, 1, 0.05], "velocity")[0] == pytest.approx(0.1**2 / 16, rel=1e-3)
+
+
 def test_the_factor_without_pivoting_agrees_with_superlu():
     assert_agree(run("openings", 2, "direct"), run("openings", 2, "superlu"))
 

@@ -70,7 +70,9 @@ class Hierarchy:
                 prolongation = prolongation[:, np.flatnonzero(abs(prolongation).sum(axis=0))]
                 typical, smooth = _without_rounding(congruent(prolongation, typical)), np.ones(prolongation.shape[1])
                 self._transfers.append(Coarsening(prolongation, prolongation.T.tocsr(), typical))
-            self._transfers += self._aggregate(typical, smooth)
+            self._transfers += self._aggregate(typical, smooth) if len(smooth) else []
+            # A level is empty if walls hold all corners, as in a slit that is one cell thick.
+            self._transfers = [each for each in self._transfers if each.stiffness.shape[0]]
         return self._transfers
 
     def stiffness(self, depth: int, matrix: Sparse, precision: Any) -> Form:
