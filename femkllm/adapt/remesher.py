@@ -25,7 +25,6 @@ from femkllm.mesh.refine.forest import Forest, TooManyNodes
 from femkllm.nonlinear.start import tied
 from femkllm.parallel.world import current_world
 from femkllm.schemes import Scheme, Stepper
-from femkllm.schemes.bdf.flow_stepper import FlowStepper
 from femkllm.spaces import AdaptiveFEM, Space
 from femkllm.system import System, TimeLevel
 
@@ -125,10 +124,9 @@ class AdaptiveMesh(FixedMesh):
     def _resolving_flow(self, stepper: Stepper, level: TimeLevel, initial: Any, *others: Any) -> Position:
         """Start again on finer meshes, until one resolves the first flow."""
         while stepper.system.flow and (of_flow := self._flow_needs(stepper, level)).excess > 1:
-            space = _space(stepper)
-            forest = self._refined(space, level.t, self._wanted(stepper, level, _Needs([], [], 0, 0, of_flow.widths)))[
-                0
-            ]
+            space, bulk = _space(stepper), self._scales.bulk
+            wanted = wanted_widths(space, bulk, [bulk], [of_flow.widths], [np.zeros(len(of_flow.widths))])
+            forest = self._refined(space, level.t, wanted)[0]
             if forest is space.forest:
                 break
             stepper = self._built(stepper, space.on_forest(forest, space.spacing))
@@ -214,11 +212,11 @@ class AdaptiveMesh(FixedMesh):
     def _spans(self, stepper: Stepper, level: TimeLevel) -> Floats:
         """Return the range of each evolving field, and then that of a velocity."""
         spans = stepper.system.norms.spans(stepper.system.norms.widened(self._watch.ranges, level))
-        return np.append(spans, 2 * stepper.speed_scale(level)) if isinstance(stepper, FlowStepper) else spans
+        return np.append(spans, 2 * stepper.speed_scale(level)) if stepper.system.flow else spans
 
     def _flow_needs(self, stepper: Stepper, level: TimeLevel) -> FlowNeeds:
-        assert isinstance(stepper, FlowStepper)
-        return flow_needs(stepper.flow, level.flow, stepper.speed_scale(level), self._scales.bulk)
+        assert stepper.system.flow is not None
+        return flow_needs(stepper.system.flow, level.flow, stepper.speed_scale(level), self._scales.bulk)
 
     def _fields(self, system: System, v: Floats) -> Floats:
         """Return a vector like φ as one field for each scale, with a value for every dof."""
@@ -245,7 +243,7 @@ class AdaptiveMesh(FixedMesh):
     def _wanted(self, stepper: Stepper, level: TimeLevel, needs: _Needs) -> Floats:
         values, changes = (self._fields(stepper.system, v) for v in (level.phi, level.change))
         reaches = list(map(Gauge.reach, self._gauges, values, changes, needs.gradients))
-        wanted = list(zip(self._scales, needs.widths, reaches, strict=False))
+        wanted = list(zip(self._scales, needs.widths, reaches, strict=True))
         if needs.of_flow is not None:
             wanted.append((self._scales.bulk, needs.of_flow, np.zeros(len(needs.of_flow))))
         return wanted_widths(_space(stepper), self._scales.bulk, *map(list, zip(*wanted, strict=True)))

@@ -24,7 +24,6 @@ from femkllm.run.flow_checks import FlowChecks
 from femkllm.run.resolution import STEPS, Resolution
 from femkllm.schemes import Scheme
 from femkllm.schemes.base import Stepper
-from femkllm.schemes.bdf.flow_stepper import FlowStepper
 from femkllm.spaces import Space
 from femkllm.system import System, TimeLevel
 from femkllm.system.data import Datum
@@ -81,7 +80,8 @@ class Driver:
 
     def _look(self) -> None:
         self.resolution.look(self.level.phi)
-        if isinstance(stepper := self.stepper, FlowStepper):
+        if self.system.flow:
+            stepper = self.stepper
             self._flow_checks.look(self.system, self.level, self.t - stepper.epoch, stepper.speed_scale(self.level))
             self.missed |= self._flow_checks.findings
 
@@ -148,12 +148,8 @@ class Driver:
         level, flow = self.level, self.system.flow
         if not (rate > 0 and level.dt > 0 and self.system.norms.rms(level.change) < rate * level.dt):
             return False
-        return flow is None or flow.speed(level.flow - self._previous.flow) <= rate * level.dt * self._unit_speed
-
-    @property
-    def _unit_speed(self) -> float:
-        assert isinstance(self.stepper, FlowStepper)
-        return self.stepper.speed_scale(self.level)
+        allowed = rate * level.dt * self.stepper.speed_scale(level)
+        return flow is None or flow.speed(level.flow - self._previous.flow) <= allowed
 
     def state_at(self, t: float) -> State:
         """Return the state at a time in the last step."""

@@ -51,6 +51,7 @@ class Stepper(ABC):
     takes_flow: ClassVar[bool] = False
     rejected = 0
     origin = 0.0  # the time at which the run began
+    epoch = 0.0  # the same or, if a scheme starts anew at a jump of the loads, the time of the last one
     jumps: tuple[float, ...] = ()  # the times at which the loads are known to jump, in order
     window = (-math.inf, math.inf)  # in which the step in hand takes its loads
     oversampling = 1.0  # how many times more closely than usual the loads are watched
@@ -73,7 +74,7 @@ class Stepper(ABC):
         """Return the level after one step, which ends at `t_end` at the latest."""
 
     def begin(self, t: float) -> None:
-        self.origin = t
+        self.origin = self.epoch = t
 
     def check_span(self, span: float) -> None:  # noqa: B027
         """Raise if a run of that length is out of reach."""
@@ -123,6 +124,10 @@ class Stepper(ABC):
         """Return φ and w at a time in the last step. A straight line keeps the mass, and the order up to two."""
         back = (new.t - t) / (new.t - old.t)
         return new.phi + back * (old.phi - new.phi), new.w + back * (old.w - new.w)
+
+    def speed_scale(self, level: TimeLevel) -> float:
+        """Return the speed that a flow's changes and its errors in space are measured against."""
+        return level.speed
 
     def flow_between(self, new: TimeLevel, t: float) -> Floats:
         """Return the flow at a time in the last step."""

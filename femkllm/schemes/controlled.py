@@ -30,7 +30,7 @@ class ControlledStepper(Stepper):
 
     remembered: ClassVar[tuple[str, ...]] = (*Stepper.remembered, "epoch", "elapsed", "ranges")
     held: ClassVar[tuple[str, ...]] = ("survey",)
-    epoch = elapsed = 0.0
+    elapsed = 0.0
 
     def __init__(self, system: System, tol: float) -> None:
         super().__init__(system)

@@ -59,7 +59,6 @@ class FlowStepper(ImplicitStepper):
         self.fastest, self.liveliest = self._velocity.fastest, self._velocity.liveliest
 
     def speed_scale(self, level: TimeLevel) -> float:
-        """Return the speed that the flow's changes and its errors in space are measured against."""
         return max(self.fastest, level.speed, least_speed(self.system, level, self.tol))
 
     def _first_step(self, level: TimeLevel) -> float:
