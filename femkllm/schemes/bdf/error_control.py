@@ -57,10 +57,6 @@ def step_errors(past: Past, name: str, order: int, size: Callable[[Floats], floa
     return {k: size(rows[k]) * steps[0] / sum(steps[: k + 1]) for k in orders}
 
 
-def _rounding(ranges: Ranges) -> Floats:
-    return ROUNDING_ERRORS * np.spacing(np.abs(ranges).max(axis=1))
-
-
 def foreseen_ranges(system: System, ranges: Ranges, level: TimeLevel, t: float, left: float) -> Ranges:
     """Return the ranges, widened for a nearly uniform field that is about to change by far more than it varies.
 
@@ -68,7 +64,7 @@ def foreseen_ranges(system: System, ranges: Ranges, level: TimeLevel, t: float, 
     short that the matrix is all but singular. So one linear step looks a cell's time ahead, or as far as is `left`.
     """
     norms, gaps, tau = system.norms, system.fields.gaps, min(system.diffusion_time, system.longest_step, left)
-    present = np.maximum(norms.spans(ranges), UNIFORM * _rounding(ranges))
+    present = np.maximum(norms.spans(ranges), 2 * FAINTEST * gaps)
     if not np.any(FORESEEN * tau * norms.largest(system.rate(level, t)) > present):
         return ranges
     residual = StepEquations.at(system, t, tau, level.phi, 0 * level.phi).residual(level.phi, level.w)
@@ -83,17 +79,21 @@ class ErrorControl:
 
     def __init__(self, system: System, tol: float, ranges: Ranges) -> None:
         self._system, self._tol, self.ranges = system, tol, ranges
-        self.rounding = _rounding(ranges)
+        self.rounding = ROUNDING_ERRORS * np.spacing(np.abs(ranges).max(axis=1))
         spans = system.norms.spans(ranges)
-        scales = np.where(spans > UNIFORM * self.rounding, spans / 2, FAINTEST * system.fields.gaps)
+        self._uniform = spans <= UNIFORM * self.rounding
+        scales = np.where(self._uniform, FAINTEST * system.fields.gaps, spans / 2)
         if system.flow:  # The flow's own solves would show in so faint a range.
             scales = np.maximum(scales, FAINTEST * system.fields.gaps)
         self.allowed = LOCAL_ERROR * tol * scales + self.rounding  # in each field
 
     def first_step(self, level: TimeLevel, t: float) -> float:
-        system = self._system
-        rate = (system.norms.largest(system.rate(level, t)) / self.allowed).max()
-        return float(min(FIRST_AIM / max(rate, 1e-300), LONGEST_FIRST * system.cell_time))
+        system, rates = self._system, self._system.norms.largest(self._system.rate(level, t))
+        # The whole answer to a faint force may be less than a uniform field's allowed error. Euler's error of a step
+        # of √tol cell times is at most tol of that answer, and after it the field has a range.
+        stirs = np.any(self._uniform & (rates * system.cell_time > UNIFORM * self.rounding))
+        longest = math.sqrt(self._tol) if stirs else LONGEST_FIRST
+        return float(min(FIRST_AIM / max((rates / self.allowed).max(), 1e-300), longest * system.cell_time))
 
     def errors(self, past: Past, order: int, old: Floats, new: Floats) -> dict[int, float]:
         """Return the last step's error over the allowed one, for its `order` and as it would be for the two beside."""
