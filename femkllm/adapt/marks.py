@@ -68,9 +68,11 @@ class Marks:
         return forest, wanted
 
 
-def marks_of(space: AdaptiveFEM, scales: Scales, system: System, times: Floats, oversampling: float) -> Marks:
-    """Return the marks of the system's given functions at those times."""
-    rows, data, parts = [np.zeros((0, space.mesh.dim + 1))], system.forcing.data, system.layout.parts
+def marks_of(
+    space: AdaptiveFEM, scales: Scales, system: System, data: list[Datum], times: Floats, oversampling: float
+) -> Marks:
+    """Return the marks of the system's walls, and of some of its given functions at those times."""
+    rows, parts = [np.zeros((0, space.mesh.dim + 1))], system.layout.parts
     if data or any(part.is_wall for part in parts):
         base = _geometry(space, scales.bulk)
         rows += [_thin_cells(base.linear, part.on, scales.bulk.h) for part in parts if part.is_wall]

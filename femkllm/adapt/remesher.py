@@ -17,6 +17,7 @@ from femkllm.adapt.flow_sizing import FlowNeeds, flow_needs
 from femkllm.adapt.marks import Marks, marks_of, times_to_probe
 from femkllm.adapt.sizing import Gauge, Scales, wanted_widths
 from femkllm.adapt.transfer import Transfer
+from femkllm.initial.faint_data import faint_data
 from femkllm.initial.first_flow import with_initial_flow
 from femkllm.initial.first_level import initial_level
 from femkllm.initial.wall_data import portable
@@ -27,6 +28,7 @@ from femkllm.parallel.world import current_world
 from femkllm.schemes import Scheme, Stepper
 from femkllm.spaces import AdaptiveFEM, Space
 from femkllm.system import System, TimeLevel
+from femkllm.system.data import Datum
 
 TRAVEL = 0.1  # of the range of a field: how much it may change between two looks at the mesh
 LEAP = 0.2  # of that range: a step that changes it by more gets a look at once,
@@ -107,19 +109,29 @@ class AdaptiveMesh(FixedMesh):
         self.stats = {"remeshings": 0}
 
     def started(self, stepper: Stepper, initial: Any, t: float, initial_wall: Any, velocity: Any) -> Position:
-        space, initial_wall = _space(stepper), portable(initial_wall, stepper.system.layout)
-        try:
-            with np.errstate(all="ignore"):
-                self._marks = self._marked(stepper, np.array([t]))
-            space, initial = first_mesh(space, self._scales, initial, initial_wall, self._marks, _most_nodes(space))
-        except TooManyNodes:
-            raise InputError(self._too_many("The initial φ needs", space)) from None
+        initial_wall, now = portable(initial_wall, stepper.system.layout), np.array([t])
+        with np.errstate(all="ignore"):
+            self._marks = self._marked(stepper, now)
+        space, initial = self._first_mesh(stepper, initial, initial_wall, self._marks)
         stepper, level = super().started(self._built(stepper, space), initial, t, initial_wall, velocity)
+        if faint := faint_data(stepper.system, level, initial, initial_wall, velocity):
+            with np.errstate(all="ignore"):  # These marks are not kept, since such data move on.
+                finer = self._first_mesh(stepper, initial, initial_wall, self._marked(stepper, now, *faint))[0]
+            if not np.array_equal(finer.points, space.points):
+                with muted():
+                    stepper, level = super().started(self._built(stepper, finer), initial, t, initial_wall, velocity)
         stepper, level = self._resolving_flow(stepper, level, initial, initial_wall, velocity)
         demand, ranges = self._needs(stepper, level).demand, stepper.system.norms.widened(self._watch.ranges, level)
         self._watch = _Watch(self._watch.travel, demand, ranges, t if stepper.system.forcing.changing else math.inf)
-        self.values = len(space.points), 0.0
+        self.values = len(_space(stepper).points), 0.0
         return stepper, level
+
+    def _first_mesh(self, stepper: Stepper, initial: Any, initial_wall: Any, marks: Marks) -> tuple[AdaptiveFEM, Any]:
+        space = _space(stepper)
+        try:
+            return first_mesh(space, self._scales, initial, initial_wall, marks, _most_nodes(space))
+        except TooManyNodes:
+            raise InputError(self._too_many("The initial φ needs", space)) from None
 
     def _resolving_flow(self, stepper: Stepper, level: TimeLevel, initial: Any, *others: Any) -> Position:
         """Start again on finer meshes, until one resolves the first flow."""
@@ -206,8 +218,9 @@ class AdaptiveMesh(FixedMesh):
                 self._watch = watch._replace(travel=travel, ranges=norms.widened(watch.ranges, new))
                 return stepper, level, new
 
-    def _marked(self, stepper: Stepper, times: Floats) -> Marks:
-        return marks_of(_space(stepper), self._scales, stepper.system, times, stepper.oversampling)
+    def _marked(self, stepper: Stepper, times: Floats, *more: Datum) -> Marks:
+        data = [*stepper.system.forcing.data, *more]
+        return marks_of(_space(stepper), self._scales, stepper.system, data, times, stepper.oversampling)
 
     def _spans(self, stepper: Stepper, level: TimeLevel) -> Floats:
         """Return the range of each evolving field, and then that of a velocity."""

@@ -27,7 +27,7 @@ def velocity_function(given: Any, initial: Any, system: System) -> VelocityAt | 
         raise ArgumentError(NAME, f"has no effect, as {cause}. Leave it out, or give a Fluid with inertia.")
     if given is None and not (system.flow and isinstance(initial, State) and initial.velocity is not None):
         return None
-    from femkllm.system.fluid.boundary_data import vectors
+    from femkllm.system.fluid.fits import vectors
 
     given = initial if given is None else given
     if isinstance(given, State):

@@ -1,4 +1,4 @@
-"""The check that a fixed mesh resolves the functions that a model is given."""
+"""The check that a mesh resolves the functions that a run is given."""
 
 import math
 from collections.abc import Sequence
@@ -53,10 +53,9 @@ def missed_by_mesh(
         except Exception:  # A table of values at the nodes cannot be asked between them, and a fault shows in the step.
             continue
         if finding:
-            return (
-                f"The mesh is too coarse for {datum.name}: {finding}. Let the mesh adapt (AdaptiveFEM(mesh), or "
-                "adapt = true under [mesh]), refine it there, or make that function smoother."
-            )
+            finer = "Let the mesh adapt (AdaptiveFEM(mesh), or adapt = true under [mesh]), refine it there"
+            finer = "Give a smaller h (adapt_h under [mesh])" if system.space.adapts else finer
+            return f"The mesh is too coarse for {datum.name}: {finding}. {finer}, or make that function smoother."
     return ""
 
 

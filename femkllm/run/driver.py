@@ -13,6 +13,7 @@ from femkllm.adapt.remesher import mesh_policy
 from femkllm.diagnostics.history import History
 from femkllm.diagnostics.measures import check_measures, measured
 from femkllm.diagnostics.setting import Setting
+from femkllm.initial.faint_data import faint_data
 from femkllm.initial.first_flow import velocity_function
 from femkllm.linalg.choice import SOLVERS
 from femkllm.output.nodal_fields import state_of, with_motion
@@ -63,7 +64,10 @@ class Driver:
         velocity = velocity_function(initial_velocity, initial, self.system)
         stepper, level = self.meshes.started(self.stepper, initial, t, initial_wall, velocity)
         stepper.begin(t)
-        self._check_mesh([datum for datum in self.system.forcing.data if not datum.changes], (t, t, t))
+        steady = [datum for datum in self.system.forcing.data if not (datum.changes or self.system.space.adapts)]
+        self._check_mesh(
+            stepper, steady + faint_data(stepper.system, level, initial, initial_wall, velocity), (t, t, t)
+        )
         self._accept(stepper, level, level)
         self.gather()
 
@@ -99,7 +103,7 @@ class Driver:
             stepper, old, new = self.meshes.stepped(self.stepper, self.level, t_end)
         if self.system.forcing.changing and (t_end if t_end < math.inf else new.t) > self._horizon:
             span = stepper.outlook(self.t, new.t, t_end)
-            self._check_mesh(self.system.forcing.changing, span)
+            self._check_mesh(stepper, [] if self.system.space.adapts else self.system.forcing.changing, span)
             self._horizon = span[2]
         self._accept(stepper, old, new)
 
@@ -137,9 +141,10 @@ class Driver:
             self.missed[kind] = message
             warn(message, RESOLUTION)
 
-    def _check_mesh(self, data: list[Datum], span: tuple[float, float, float]) -> None:
-        if data and "mesh" not in self.missed and not self.system.space.adapts:
-            system, stepper, on_root = self.system, self.stepper, self.system.world.on_root
+    def _check_mesh(self, stepper: Stepper, data: list[Datum], span: tuple[float, float, float]) -> None:
+        """An adaptive mesh integrates the model's functions however narrow they are, so it needs no check of those."""
+        if data and "mesh" not in self.missed:
+            system, on_root = stepper.system, stepper.system.world.on_root
             with np.errstate(all="ignore"):
                 found = on_root(lambda: missed_by_mesh(system, data, span, stepper.jumps, stepper.oversampling))
             self._note("mesh", found)

@@ -49,17 +49,17 @@ def given_data(parts: list[Part], bulk: Density) -> list[Datum]:
             "mu_source": (density.mu_source, _of_place_and_time),
             "velocity": (density.velocity, lambda v: lambda x, t: v(x.copy(), t)),
             "flux": (inflow, lambda flux: _at_trial_states(flux, bulk)),
-            "field": (density.field, _of_place),
-            "contact angle": (density.pattern, _of_place),
+            "field": (density.field, of_place),
+            "contact angle": (density.pattern, of_place),
         }
         for kind, (given, form) in forms.items():
             if callable(given):
-                changes = form is not _of_place and reads_time(given)
+                changes = form is not of_place and reads_time(given)
                 found.append(Datum(kind, part.number, f"the {kind} of {part.name}", form(given), changes))
     return found
 
 
-def _of_place(function: Any) -> Any:
+def of_place(function: Any) -> Any:
     return lambda x, t: [function(x.copy())]
 
 

@@ -89,3 +89,38 @@ def test_two_runs_that_miss_the_same_inlet_are_not_reliable():
     with pytest.warns(fk.FemkllmWarning, match="too coarse for the flux"):
         found = fk.estimate_error(fk.Model(epsilon=0.5, wall=narrow), fk.FEM(COARSE), -1, t_end=0.01)
     assert not found.reliable
+
+
+def nucleus(x):
+    return -1 + np.exp(-(((x[0] - 0.44) / 0.01) ** 2))
+
+
+OWN_PSI = fk.Model(epsilon=0.2, wall=fk.BulkSurface(K=1, L=np.inf, delta=0.2, on="bottom"))
+HIDDEN = {
+    "initial": ({"initial": nucleus}, "the initial φ", "mass_bulk", 0.25),
+    "initial_wall": ({"initial": -1, "initial_wall": nucleus}, "initial_wall", "mass_surface", 1),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_an_adaptive_mesh_finds_initial_data_that_its_nodes_show_nothing_of(name):
+    data, _, column, size = HIDDEN[name]
+    mean = fk.Simulation(OWN_PSI, fk.AdaptiveFEM(COARSE, h=0.005), **data).history[column][0] / size
+    assert mean + 1 == pytest.approx(0.01 * np.sqrt(np.pi), rel=0.01)
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_two_runs_that_miss_those_are_not_reliable(name):
+    with pytest.warns(fk.FemkllmWarning, match=f"too coarse for {HIDDEN[name][1]}"):
+        assert not fk.estimate_error(OWN_PSI, fk.FEM(COARSE), **HIDDEN[name][0], t_end=1e-4).reliable
+
+
+def test_an_adaptive_mesh_warns_if_those_are_far_narrower_than_its_cells():
+    with pytest.warns(fk.FemkllmWarning, match="too coarse for the initial φ.*smaller h"):
+        fk.Simulation(OWN_PSI, fk.AdaptiveFEM(COARSE), nucleus)
+
+
+def test_random_initial_data_are_drawn_once():
+    rng, twin = np.random.default_rng(0), np.random.default_rng(0)
+    run = fk.Simulation(fk.Model(epsilon=0.5), fk.FEM(COARSE), lambda x: 0.01 * rng.normal(size=x.shape[1]))
+    assert np.array_equal(run.state.phi, 0.01 * twin.normal(size=10)) and rng.random() == twin.random()

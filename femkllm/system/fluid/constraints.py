@@ -19,7 +19,7 @@ from femkllm.physics.fluid import FlowBoundary, Fluid, Opening, Slip
 from femkllm.spaces import Space
 from femkllm.spaces.mixed import outward_normals
 from femkllm.spaces.velocities import VelocityNodes
-from femkllm.system.fluid.boundary_data import FacetFit, vectors
+from femkllm.system.fluid.fits import Fit, vectors
 
 SHARP = 40.0  # degrees between two facets' normals, from which on they make an edge. An octagon has corners.
 GRAZING = 0.3  # the least part of an opening's normal along a wall, for fluid to pass where the two meet
@@ -127,12 +127,12 @@ class Constraints:
         self.projectors[nodes] = free[:, :, None] * free[:, None]
 
     @cached_property
-    def _fits(self) -> list[tuple[Ints, FacetFit]]:
+    def _fits(self) -> list[tuple[Ints, Fit]]:
         found, space = [], self._velocity.space
         for stretch in self._fixed:
             facets, given = space.mesh.boundary_facets[stretch.rows], _velocity(stretch.condition)
             given = (0.0,) * space.mesh.dim if given is None else given
-            fit = FacetFit(f"The velocity of {stretch.name}", given, vectors, self._velocity, facets)
+            fit = Fit(f"The velocity of {stretch.name}", given, vectors, self._velocity, facets)
             found.append((self._local(facets), fit))
         return found
 

@@ -20,8 +20,8 @@ from femkllm.spaces.location import nearest_on
 from femkllm.spaces.mixed import MixedElements
 from femkllm.system.data import Datum, reads_time
 from femkllm.system.fields import PRESSURE, VELOCITY, FieldTable
-from femkllm.system.fluid.boundary_data import vectors
 from femkllm.system.fluid.constraints import Constraints, Stretch, stretches_of
+from femkllm.system.fluid.fits import vectors
 from femkllm.system.fluid.terms import (
     Interior,
     Passage,

@@ -22,8 +22,8 @@ from femkllm.linalg.threads.chunks import Threads
 from femkllm.physics.fluid import Opening, Slip
 from femkllm.physics.mixture import Mixture
 from femkllm.spaces.mixed import Batch, MixedElements
-from femkllm.system.fluid.boundary_data import FacetFit, InflowFit, scalars, vectors
 from femkllm.system.fluid.constraints import Stretch
+from femkllm.system.fluid.fits import BodyForce, Fit, InflowFit, scalars, vectors
 from femkllm.system.fluid.interior_kernel import ENTRIES, add_shares, interior_shares
 from femkllm.system.parts import Part
 
@@ -91,7 +91,7 @@ def _mass(batch: Batch, weights: Floats) -> Floats:
     return np.tensordot(weights, values[:, :, None] * values[:, None], (0, 0))
 
 
-def _sampled(fit: FacetFit, batch: Batch, t: float) -> Floats:
+def _sampled(fit: Fit, batch: Batch, t: float) -> Floats:
     """Return its components at the points of a batch."""
     return batch.velocity.values @ fit.at(t)[batch.rows].T
 
@@ -105,7 +105,7 @@ class Interior(Term):
 
     def __init__(self, elements: MixedElements, part: Part, mixture: Mixture, gravity: Any) -> None:
         super().__init__(elements, part, mixture)
-        self._gravity, self._threads = gravity, Threads()
+        self._gravity, self._force, self._threads = gravity, BodyForce("gravity", gravity, elements), Threads()
         steady = (0.0,) * elements.dim if gravity is None or callable(gravity) else gravity
         properties = mixture.middle, mixture.gap, *mixture.densities, *mixture.viscosities
         self._numbers = np.array([*properties, mixture.scale, mixture.inertia, *steady], dtype=float)
@@ -127,10 +127,8 @@ class Interior(Term):
         out.divergence[:] += sums[0]
         out.carried[self.part.mu] += sums[1]
         for batch in elements if callable(self._gravity) else ():
-            points = elements.points(batch.rows)
-            gravity = vectors(f"gravity at t = {x.t:g}", self._gravity, points.reshape(len(points), -1).T, x.t)
             masses = batch.weights * self.mixture.density(batch.scalar.sample(nodal))
-            batch.velocity.add(out.momentum, -masses * gravity.T.reshape(points.shape))
+            batch.velocity.add(out.momentum, -masses * self._force.at(x.t)[..., batch.rows])
 
     def friction(self, batch: Batch, phi: Floats, viscous: float, inertial: float) -> Floats:
         values, gradients = batch.scalar.sample(phi[self.part.where]), batch.velocity.gradients()
@@ -198,7 +196,7 @@ class Rubbing(Term):
         super().__init__(elements, part, mixture)
         assert isinstance(stretch.condition, Slip)
         self._slip, name = stretch.condition, f"The velocity of {stretch.name}"
-        self._wall = FacetFit(name, self._slip.velocity, vectors, elements.nodes, elements.simplices)
+        self._wall = Fit(name, self._slip.velocity, vectors, elements.nodes, elements.simplices)
 
     def _weights(self, batch: Batch, phi: Floats) -> Floats:
         return batch.weights * self.mixture.viscosity(batch.scalar.sample(phi[self.part.where])) / self._slip.length
@@ -230,9 +228,7 @@ class Passage(Term):
         assert isinstance(stretch.condition, Opening)
         self.opening, self._first = stretch.condition, first
         self._phi, self._pressure = (
-            FacetFit(
-                f"The {key} of {stretch.name}", getattr(self.opening, key), scalars, elements.nodes, elements.simplices
-            )
+            Fit(f"The {key} of {stretch.name}", getattr(self.opening, key), scalars, elements.nodes, elements.simplices)
             for key in ("phi", "pressure")
         )
         self._inflow = InflowFit(f"The velocity of {stretch.name}", self.opening.velocity, self._phi, mixture.middle)

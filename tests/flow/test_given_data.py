@@ -1,4 +1,6 @@
-"""Data on the flow's boundary count with their own integral, wherever they jump between the nodes."""
+"""The functions that a flow is given count with their own integral, wherever they jump between the nodes."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -64,3 +66,29 @@ def test_a_pressure_on_part_of_an_opening_drives_a_channel_by_its_force():
     across = np.column_stack([(np.arange(2000) + 0.5) / 2000, np.ones(2000)])
     right = np.diff([x**2 / 4 - x**3 / 6 for x in (0.37, 0.51)])[0]
     assert result.at(across, "velocity")[:, 1].mean() == pytest.approx(right, rel=2e-3)
+
+
+def mean_drift(result):
+    across = np.column_stack([(np.arange(2000) + 0.5) / 2000, np.full(2000, 0.3)])
+    return result.at(across, "velocity")[:, 1].mean()
+
+
+def in_a_torus(space, gravity=None):
+    model = fk.Model(epsilon=0.2, mobility=1e-3, fluid=fk.Fluid(viscosity=0.01, density=1, gravity=gravity))
+    return model, space(SQUARE, periodic=("x", "y")), 1
+
+
+def test_a_force_on_a_stripe_gives_its_momentum():
+    result = fk.solve(*in_a_torus(fk.AdaptiveFEM, lambda x, t: [0, t * (abs(x[0] - 0.39) < 0.06)]), t_end=0.1)
+    assert mean_drift(result) == pytest.approx(0.12 * 0.1**2 / 2, rel=5e-3)
+
+
+@pytest.mark.slow
+def test_an_initial_jet_between_the_nodes_is_found_or_warned_of():
+    def jet(x):
+        return [0, np.exp(-(((x[0] - 0.31) / 0.01) ** 2))]
+
+    result = fk.solve(*in_a_torus(partial(fk.AdaptiveFEM, h=0.01)), initial_velocity=jet, t_end=1e-3)
+    assert mean_drift(result) == pytest.approx(0.01 * np.sqrt(np.pi), rel=0.01)
+    with pytest.warns(fk.FemkllmWarning, match="too coarse for initial_velocity"):
+        fk.Simulation(*in_a_torus(fk.FEM), initial_velocity=jet)

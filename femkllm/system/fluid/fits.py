@@ -1,6 +1,6 @@
-"""A user's functions on the flow's boundary, as polynomials of the velocity's order on each facet.
+"""The functions that a flow is given, as polynomials of the velocity's order on each facet or cell.
 
-Values at a few points would misjudge whatever jumps inside a facet: a jet would get the wrong flow rate. So each
+Values at a few points would misjudge whatever jumps inside one: a jet would get the wrong flow rate. So each
 polynomial is the nearest one in the mean square, by a fine rule, and thus has the function's own integral.
 """
 
@@ -16,8 +16,8 @@ from femkllm._support.errors import ArgumentError
 from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
 from femkllm.spaces import forms
-from femkllm.spaces.mixed import outward_normals
-from femkllm.spaces.sharp import PARTS
+from femkllm.spaces.mixed import MixedElements, outward_normals
+from femkllm.spaces.sharp import PARTS, SHARP
 from femkllm.spaces.simplices import inner_lattice, orbits, sizes
 from femkllm.spaces.velocities import VelocityNodes
 from femkllm.system.data import reads_time
@@ -45,20 +45,20 @@ def scalars(name: str, given: Any, points: Floats, t: float) -> Floats:
     return checks.field(name, values, points)[:, None]
 
 
-class FacetFit:
+class Fit:
     """`read` is `vectors` or `scalars`, and `given` is a constant or a function of x and t."""
 
     def __init__(
-        self, name: str, given: Any, read: Callable[..., Floats], velocity: VelocityNodes, facets: Ints
+        self, name: str, given: Any, read: Callable[..., Floats], velocity: VelocityNodes, simplices: Ints
     ) -> None:
-        self._name, self.given, self._read, self.nodes, self.facets = name, given, read, velocity, facets
+        self._name, self.given, self._read, self.nodes, self.simplices = name, given, read, velocity, simplices
         self.changes = callable(given) and reads_time(given)
         self._t, self._values = math.nan, np.zeros(0)
 
     @cached_property
     def _rule(self) -> tuple[Floats, Floats]:
         """The fine rule's points, and the matrix that takes the values there to those of the nearest polynomial."""
-        places = self.nodes.places(self.facets)
+        places = self.nodes.places(self.simplices)
         if not callable(self.given):
             return places[:, :1], np.ones((places.shape[1], 1))
         basis = topology.lagrange(self._lattice, self.nodes.order)[0]
@@ -66,14 +66,14 @@ class FacetFit:
 
     @cached_property
     def _lattice(self) -> Floats:
-        corners = self.facets.shape[1]
+        corners = self.simplices.shape[1]
         return inner_lattice(corners, PARTS[corners - 1] * self.nodes.space.order)
 
     def sampled(self, points: Floats, t: float) -> Floats:
         return self._read(f"{self._name} at t = {t:g}" if self.changes else self._name, self.given, points, t)
 
     def at(self, t: float) -> Floats:
-        """Return the values at the velocity's nodes on each facet, in the shape (facets, nodes, components)."""
+        """Return the values at the velocity's nodes on each simplex, in the shape (simplices, nodes, components)."""
         if math.isnan(self._t) or (self.changes and t != self._t):
             points, fit = self._rule
             values = self.sampled(points.reshape(-1, points.shape[2]), t)
@@ -83,29 +83,60 @@ class FacetFit:
     @cached_property
     def weights(self) -> Floats:
         """With these, a mean over the facets at each node keeps the integral: they are those of its basis function."""
-        velocity, corners = self.nodes, self.nodes.space.mesh.points[self.facets]
+        velocity, corners = self.nodes, self.nodes.space.mesh.points[self.simplices]
         shapes, fractions = forms.quadrature(corners.shape[1], velocity.order + 1)
         measures = sizes(corners)[:, None] * fractions * orbits(corners[..., 0] @ shapes.T, velocity.space.revolution)
         integrals = np.abs(measures @ topology.lagrange(shapes, velocity.order)[0])
         return integrals + 1e-9 * (integrals.max() or 1.0)  # Some are zero, like those of a quadratic's corners in 3D.
 
 
-class InflowFit(FacetFit):
+class InflowFit(Fit):
     """The part of a given u·n that is negative, and that times the φ of what enters, measured from the `middle`.
 
     The polynomial of a jet swings below zero beside it, and so cannot tell where fluid enters.
     """
 
-    def __init__(self, name: str, velocity: Any, phi: FacetFit, middle: float) -> None:
-        super().__init__(name, velocity, vectors, phi.nodes, phi.facets)
+    def __init__(self, name: str, velocity: Any, phi: Fit, middle: float) -> None:
+        super().__init__(name, velocity, vectors, phi.nodes, phi.simplices)
         self._phi, self._middle, self.changes = phi, middle, self.changes or phi.changes
 
     @cached_property
     def _normals(self) -> Floats:
-        return np.concatenate(outward_normals(self.nodes.space, self.facets, self._lattice))
+        return np.concatenate(outward_normals(self.nodes.space, self.simplices, self._lattice))
 
     def sampled(self, points: Floats, t: float) -> Floats:
         inflow = np.einsum("nd,nd->n", super().sampled(points, t), self._normals).clip(max=0)[:, None]
         if self._phi.given is None:
             return inflow
         return np.hstack([inflow, inflow * (self._phi.sampled(points, t) - self._middle)])
+
+
+class BodyForce:
+    """A function of x and t at the points of the cells' own rule. Only cells in which it jumps get the dearer fit."""
+
+    def __init__(self, name: str, given: Any, elements: MixedElements) -> None:
+        self._name, self._given, self._elements, self._changes = name, given, elements, reads_time(given)
+        self._t, self._values = math.nan, np.zeros(0)
+
+    def at(self, t: float) -> Floats:
+        """Return the values, of shape (d, points, cells)."""
+        if math.isnan(self._t) or (self._changes and t != self._t):
+            self._t, self._values = t, self._fitted(t)
+        return self._values
+
+    def _fitted(self, t: float) -> Floats:
+        elements, name = self._elements, f"{self._name} at t = {t:g}"
+        cells, basis, points = elements.simplices, next(iter(elements)).velocity.values, elements.points()
+        values = vectors(name, self._given, points.reshape(len(points), -1).T, t).T.reshape(points.shape)
+        places = elements.nodes.places(cells)
+        with np.errstate(all="ignore"):  # A node may lie on a singularity, which the rule's points avoid.
+            nodal = np.array(
+                np.broadcast_arrays(*self._given(np.concatenate(places).T.copy(), t), places[..., 0].ravel())
+            )
+            departures = np.abs(basis @ nodal[:-1].reshape(len(values), len(cells), -1).swapaxes(1, 2) - values)
+            span = np.ptp(values, axis=(1, 2)).max() + 1e-6 * np.abs(values).max()
+            shares = np.nan_to_num(np.clip(departures.max(axis=(0, 1)) / (SHARP * span) - 1, 0, 1))
+        if len(sharp := np.flatnonzero(shares)):
+            fitted = basis @ Fit(self._name, self._given, vectors, elements.nodes, cells[sharp]).at(t).T
+            values[..., sharp] += shares[sharp] * (fitted - values[..., sharp])
+        return values
