@@ -92,3 +92,18 @@ def test_an_initial_jet_between_the_nodes_is_found_or_warned_of():
     assert mean_drift(result) == pytest.approx(0.01 * np.sqrt(np.pi), rel=0.01)
     with pytest.warns(fk.FemkllmWarning, match="too coarse for initial_velocity"):
         fk.Simulation(*in_a_torus(fk.FEM), initial_velocity=jet)
+
+
+@pytest.mark.parametrize("key", ["velocity", "pressure", "gravity"])
+def test_a_function_that_ignores_t_follows_what_is_changed_between_two_steps(key):
+    knob = [1.0]
+
+    def profile(x, t):
+        return knob[0] if key == "pressure" else [0, knob[0] * x[0] * (1 - x[0])]
+
+    ends = [fk.Opening(on="bottom", **{} if key == "gravity" else {key: profile}), fk.Opening(on="top")]
+    fluid = fk.Fluid(viscosity=1, inertia=False, boundaries=ends, gravity=profile if key == "gravity" else None)
+    run = fk.Simulation(fk.Model(epsilon=0.5, mobility=1e-3, fluid=fluid), fk.FEM(SQUARE), 1)
+    before = mean_drift(run.run(1))
+    knob[0] = 3.0
+    assert mean_drift(run.run(2)) == pytest.approx(3 * before, rel=1e-3) and before > 0.01

@@ -16,11 +16,10 @@ from femkllm._support.errors import ArgumentError
 from femkllm._support.types import Floats, Ints
 from femkllm.mesh import topology
 from femkllm.spaces import forms
-from femkllm.spaces.mixed import MixedElements, outward_normals
+from femkllm.spaces.mixed import Batch, MixedElements, outward_normals
 from femkllm.spaces.sharp import PARTS, SHARP
 from femkllm.spaces.simplices import inner_lattice, orbits, sizes
 from femkllm.spaces.velocities import VelocityNodes
-from femkllm.system.data import reads_time
 
 
 def vectors(name: str, given: Any, points: Floats, *time: float) -> Floats:
@@ -52,7 +51,6 @@ class Fit:
         self, name: str, given: Any, read: Callable[..., Floats], velocity: VelocityNodes, simplices: Ints
     ) -> None:
         self._name, self.given, self._read, self.nodes, self.simplices = name, given, read, velocity, simplices
-        self.changes = callable(given) and reads_time(given)
         self._t, self._values = math.nan, np.zeros(0)
 
     @cached_property
@@ -70,11 +68,12 @@ class Fit:
         return inner_lattice(corners, PARTS[corners - 1] * self.nodes.space.order)
 
     def sampled(self, points: Floats, t: float) -> Floats:
-        return self._read(f"{self._name} at t = {t:g}" if self.changes else self._name, self.given, points, t)
+        return self._read(f"{self._name} at t = {t:g}" if callable(self.given) else self._name, self.given, points, t)
 
     def at(self, t: float) -> Floats:
         """Return the values at the velocity's nodes on each simplex, in the shape (simplices, nodes, components)."""
-        if math.isnan(self._t) or (self.changes and t != self._t):
+        # A function that ignores t may still read what a callback changes.
+        if math.isnan(self._t) or (callable(self.given) and t != self._t):
             points, fit = self._rule
             values = self.sampled(points.reshape(-1, points.shape[2]), t)
             self._t, self._values = t, fit @ values.reshape(*points.shape[:2], -1)
@@ -98,7 +97,7 @@ class InflowFit(Fit):
 
     def __init__(self, name: str, velocity: Any, phi: Fit, middle: float) -> None:
         super().__init__(name, velocity, vectors, phi.nodes, phi.simplices)
-        self._phi, self._middle, self.changes = phi, middle, self.changes or phi.changes
+        self._phi, self._middle = phi, middle
 
     @cached_property
     def _normals(self) -> Floats:
@@ -115,28 +114,36 @@ class BodyForce:
     """A function of x and t at the points of the cells' own rule. Only cells in which it jumps get the dearer fit."""
 
     def __init__(self, name: str, given: Any, elements: MixedElements) -> None:
-        self._name, self._given, self._elements, self._changes = name, given, elements, reads_time(given)
-        self._t, self._values = math.nan, np.zeros(0)
+        self._name, self._given, self._elements = name, given, elements
+        self._t, self._values = math.nan, list[Floats]()
 
-    def at(self, t: float) -> Floats:
-        """Return the values, of shape (d, points, cells)."""
-        if math.isnan(self._t) or (self._changes and t != self._t):
-            self._t, self._values = t, self._fitted(t)
+    def at(self, t: float) -> list[Floats]:
+        """Return the values on each batch, of shape (d, points, cells)."""
+        if t != self._t:
+            self._t, self._values = math.nan, [self._sampled(batch, t) for batch in self._elements]
+            lows, highs = np.array([[each.min(axis=(1, 2)), each.max(axis=(1, 2))] for each in self._values]).swapaxes(
+                0, 1
+            )
+            span = (highs.max(axis=0) - lows.min(axis=0)).max() + 1e-6 * np.abs([lows, highs]).max()
+            for batch, values in zip(self._elements, self._values, strict=True):
+                self._fit(batch, values, span, t)
+            self._t = t
         return self._values
 
-    def _fitted(self, t: float) -> Floats:
-        elements, name = self._elements, f"{self._name} at t = {t:g}"
-        cells, basis, points = elements.simplices, next(iter(elements)).velocity.values, elements.points()
-        values = vectors(name, self._given, points.reshape(len(points), -1).T, t).T.reshape(points.shape)
-        places = elements.nodes.places(cells)
+    def _sampled(self, batch: Batch, t: float) -> Floats:
+        points = self._elements.points(batch.rows)
+        values = vectors(f"{self._name} at t = {t:g}", self._given, points.reshape(len(points), -1).T, t)
+        return values.T.reshape(points.shape)
+
+    def _fit(self, batch: Batch, values: Floats, span: float, t: float) -> None:
+        """Move the values towards the fit, as far as they differ from those that the nodes would give."""
+        nodes, cells, basis = self._elements.nodes, self._elements.simplices[batch.rows], batch.velocity.values
+        places = nodes.places(cells).T
         with np.errstate(all="ignore"):  # A node may lie on a singularity, which the rule's points avoid.
-            nodal = np.array(
-                np.broadcast_arrays(*self._given(np.concatenate(places).T.copy(), t), places[..., 0].ravel())
-            )
-            departures = np.abs(basis @ nodal[:-1].reshape(len(values), len(cells), -1).swapaxes(1, 2) - values)
-            span = np.ptp(values, axis=(1, 2)).max() + 1e-6 * np.abs(values).max()
-            shares = np.nan_to_num(np.clip(departures.max(axis=(0, 1)) / (SHARP * span) - 1, 0, 1))
+            x = places.reshape(len(places), -1)
+            nodal = np.array([np.broadcast_to(each, x.shape[1]) for each in self._given(x.copy(), t)], dtype=float)
+            departures = np.abs(basis @ nodal.reshape(places.shape) - values).max(axis=(0, 1))
+            shares = np.nan_to_num(np.clip(departures / (SHARP * span) - 1, 0, 1))
         if len(sharp := np.flatnonzero(shares)):
-            fitted = basis @ Fit(self._name, self._given, vectors, elements.nodes, cells[sharp]).at(t).T
+            fitted = basis @ Fit(self._name, self._given, vectors, nodes, cells[sharp]).at(t).T
             values[..., sharp] += shares[sharp] * (fitted - values[..., sharp])
-        return values

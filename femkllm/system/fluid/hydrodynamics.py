@@ -165,7 +165,7 @@ class Hydrodynamics:
         return flow
 
     def _prescribed(self, t: float) -> Floats:
-        if self._lift is None or (self._lift[0] != t and any(each.changes for each in self.data)):
+        if self._lift is None or (self._lift[0] != t and self.data):
             self._lift = t, self.vessels.balanced(self.constrained, self.constraints.prescribed(t)[self._own], t)
         return self._lift[1]
 

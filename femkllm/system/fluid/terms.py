@@ -126,9 +126,9 @@ class Interior(Term):
         add_shares(*dofs, shares, out.momentum, sums)
         out.divergence[:] += sums[0]
         out.carried[self.part.mu] += sums[1]
-        for batch in elements if callable(self._gravity) else ():
+        for batch, gravity in zip(elements, self._force.at(x.t), strict=True) if callable(self._gravity) else ():
             masses = batch.weights * self.mixture.density(batch.scalar.sample(nodal))
-            batch.velocity.add(out.momentum, -masses * self._force.at(x.t)[..., batch.rows])
+            batch.velocity.add(out.momentum, -masses * gravity)
 
     def friction(self, batch: Batch, phi: Floats, viscous: float, inertial: float) -> Floats:
         values, gradients = batch.scalar.sample(phi[self.part.where]), batch.velocity.gradients()
