@@ -91,3 +91,10 @@ def test_so_its_steps_need_not_begin_at_the_last_digit():
     model = fk.Model(epsilon=1, field=lambda x: 0.3 * np.cos(x[0]))
     result = fk.solve(model, fk.FEM(fk.Mesh.interval(np.pi, 8)), 0.8, t_end=0.5)
     assert abs(result.history["phi_max"][1] - 0.8) > 1e-7  # Its range at the start would allow 2.4e-8.
+
+
+def test_a_source_that_dies_at_once_promises_no_range():
+    """Were it taken to last for a cell's time, the steps would be measured against 30,000 times the true change."""
+    model = fk.Model(epsilon=1, source=lambda x, t: 100 * np.exp(-1e7 * t) + 0 * x[0])
+    result = fk.solve(model, fk.FEM(fk.Mesh.interval(np.pi, 8)), 0.8, t_end=0.5)
+    assert result.phi.mean() - 0.8 == pytest.approx(1e-5, rel=2e-3)

@@ -62,14 +62,21 @@ def foreseen_ranges(system: System, ranges: Ranges, level: TimeLevel, t: float, 
 
     Against its present range, the steps would follow the last digits of a change that has hardly begun, and be so
     short that the matrix is all but singular. So one linear step looks a cell's time ahead, or as far as is `left`.
+    A load counts only as far as it lasts.
     """
     norms, gaps, tau = system.norms, system.fields.gaps, min(system.diffusion_time, system.longest_step, left)
     present = np.maximum(norms.spans(ranges), 2 * FAINTEST * gaps)
     if not np.any(FORESEEN * tau * norms.largest(system.rate(level, t)) > present):
         return ranges
-    residual = StepEquations.at(system, t, tau, level.phi, 0 * level.phi).residual(level.phi, level.w)
+    try:
+        times = (t, t + tau / 2) if system.forcing.changing else (t,)
+        residuals = [
+            StepEquations.at(system, s, tau, level.phi, 0 * level.phi).residual(level.phi, level.w) for s in times
+        ]
+    except Exception:  # The run may never get there. If it does, the step reports the fault.
+        return ranges
     jacobian = Jacobian(system, Point(level.phi, tau, level.w, t), convex=True, counted=False)
-    coming = FORESEEN * np.minimum(norms.largest(jacobian.solve(*residual, TIGHT)[0]), gaps)
+    coming = FORESEEN * np.min([gaps, *(norms.largest(jacobian.solve(*each, TIGHT)[0]) for each in residuals)], axis=0)
     margins = np.where(coming > present, coming / 2, 0.0).tolist()
     return [[low - margin, high + margin] for (low, high), margin in zip(ranges, margins, strict=True)]
 
