@@ -6,6 +6,8 @@ from support import small_problem
 
 import femkllm as fk
 from femkllm.linalg.direct.ldl import DirectFactor
+from femkllm.linalg.direct.superlu import SuperLU
+from femkllm.system import System
 
 
 @pytest.mark.parametrize("mobility", [1.0, 0.0])
@@ -22,6 +24,18 @@ def test_the_multigrid_takes_as_many_iterations_in_nanometres(multigrid, mobilit
         return result.stats["iterations"]
 
     assert iterations(1e-9) == pytest.approx(iterations(1.0), rel=0.3)
+
+
+def test_nor_does_it_overflow_in_angstroms(multigrid):
+    """The wall's unknowns are then 10¹⁰ times the bulk's. Only mass is amiss, as when a flow has moved it."""
+    unit = 1e-10
+    wall = fk.BulkSurface(K=1 / unit, L=1 / unit, beta=1 / unit, delta=1 / unit, kappa=unit**4, mobility=unit, on="top")
+    model = fk.Model(kappa=unit**2, mobility=unit**2, wall=wall)
+    system = System(model, fk.FEM(fk.Mesh.rectangle((4 * unit, 2 * unit), (8, 4))), "iterative")
+    saddle, size = system.saddle(1e-3, [1.0, unit]), system.fields.phi_size
+    rhs = np.concatenate([np.zeros(size), unit**2 * np.cos(np.arange(45)), np.zeros(9)])
+    found, right = (solver.factor(saddle).solve(rhs, None)[:size] for solver in (system.solves, SuperLU()))
+    assert np.abs(found - right).max() < 1e-8 * np.abs(right).max()
 
 
 def test_a_factor_with_six_digits_steers_newton_but_is_refused_for_a_linear_scheme(monkeypatch):

@@ -24,6 +24,9 @@ from femkllm.linalg.threads.chunks import CHUNK, Threads
 RESTART = 40
 STALE_COST = 4.0  # in solves, of a set-up that has to multiply or to factor matrices, or to assemble a high order's
 SINGLE_CONDITION = 1e5  # of the second block, up to which single precision does
+# Between the worths of two second unknowns, as of a wall and the bulk in SI units. A squared length in single precision
+# can have the fourth power of it.
+SINGLE_SPREAD = 1e7
 # A restart that should have gained the second but leaves the first has met rounding, if its residual is the third.
 STAGNANT, PROMISING, ROUNDING = 0.5, 0.3, 1e-8
 GAIN = {np.float32: 2e-4, np.float64: 1e-7}  # the reduction that is to be trusted before a restart
@@ -88,6 +91,7 @@ class IterativeFactor:
         second, weights = splitting.second, splitting.spread
         condition = second.factor * shared.hierarchies[1].size * len(weights) / second.mass.sum()
         single = condition < SINGLE_CONDITION and 1e-12 < weights.min() <= weights.max() < 1e12
+        single = single and weights.max() < SINGLE_SPREAD * weights.min()
         self._precision = np.float32 if single else np.float64
         self._first, self._second = (
             Cycle(block, hierarchy, self._precision)
