@@ -17,6 +17,8 @@ from femkllm.system import System, TimeLevel
 
 FIRST_FLOW, REFINEMENTS = 1e-9, 12  # the relative error of the first flow, and the most solves that it may take
 REFINING = 1e-4  # the tolerance of each of those
+# That of its pressure. Where a cell has all its corners on walls, one that moves nothing gets the rounding over `TRACE`.
+FIRST_PRESSURE = 1e-6
 SOON = 1e-6  # of the flow's shortest time: the interval over which the boundary's first acceleration is taken
 
 
@@ -125,10 +127,12 @@ def with_first_flow(system: System, level: TimeLevel, t: float) -> TimeLevel:
 
     def solved(x: Floats, amiss: Callable[[Floats], Floats]) -> Floats:
         weights, size = flow.joined(1.0, 1 / jacobian.impedance), 0.0
+        strict = weights * flow.joined(1.0, FIRST_FLOW / FIRST_PRESSURE)
         for _ in range(REFINEMENTS):
             change = jacobian.solve(held[0], np.concatenate([held[1], -tau * amiss(x)]), REFINING)[1][len(w) :]
-            x, (step, whole) = x + change, system.partition.largest(*(np.abs(v * weights).max() for v in (change, x)))
-            size = max(size, whole, step, flow.rounding_speed / FIRST_FLOW)
+            x = x + change
+            step, whole = system.partition.largest(np.abs(change * strict).max(), np.abs(x * weights).max())
+            size = max(size, whole, flow.rounding_speed / FIRST_FLOW)
             if step <= FIRST_FLOW * size:
                 return x
         raise SolverError(

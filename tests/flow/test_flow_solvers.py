@@ -69,6 +69,16 @@ def test_it_solves_a_slit_whose_corners_all_lie_on_its_walls():
     assert run.state.at([1, 1, 0.05], "velocity")[0] == pytest.approx(0.1**2 / 16, rel=1e-3)
 
 
+def test_the_first_flow_is_found_beside_a_pressure_that_moves_nothing():
+    """Each of the two cells has all its corners on walls."""
+    model = fk.Model(epsilon=1, mobility=0.01, fluid=fk.Fluid(viscosity=1, density=1, gravity=(-1, 0)))
+    space = fk.FEM(fk.Mesh.rectangle((4, 3), (1, 1)), order=4)
+    run = fk.Simulation(
+        model, space, 1, initial_velocity=lambda x: [np.cos(x[0] + x[1]), np.sin(x[0])], solver="direct"
+    )
+    assert 0.1 < run.history["speed_max"][0] < 2
+
+
 def test_the_factor_without_pivoting_agrees_with_superlu():
     assert_agree(run("openings", 2, "direct"), run("openings", 2, "superlu"))
 
