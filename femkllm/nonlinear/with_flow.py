@@ -17,7 +17,8 @@ from femkllm.system import System, TimeLevel
 
 FIRST_FLOW, REFINEMENTS = 1e-9, 12  # the relative error of the first flow, and the most solves that it may take
 REFINING = 1e-4  # the tolerance of each of those
-# That of its pressure. Where a cell has all its corners on walls, one that moves nothing gets the rounding over `TRACE`.
+# The relative error of its pressure. In a cell with all its corners on walls, a pressure can move nothing, and then
+# gets the rounding error over `TRACE`.
 FIRST_PRESSURE = 1e-6
 SOON = 1e-6  # of the flow's shortest time: the interval over which the boundary's first acceleration is taken
 
