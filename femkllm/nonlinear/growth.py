@@ -13,6 +13,7 @@ few, and take the next force from the residual of the best. That is the method o
 import numpy as np
 
 from femkllm._support.types import Floats, Ints, Pair
+from femkllm.linalg.saddle import TOLERANCE
 from femkllm.nonlinear.jacobian import Jacobian
 from femkllm.nonlinear.newton import INEXACT
 from femkllm.system import System
@@ -24,6 +25,7 @@ INDEPENDENT = 1e-8  # the least eigenvalue of the Gram matrix that counts: half 
 # Of the first force, beside the last mode's residual. Without any, a new mode could never be found, and much more
 # than 1 would waste the last search. It was not tuned.
 NOISE = 0.3
+QUICK = 10.0  # the conductance of a wall's exchange over the bulk's, from which on it counts as instant; not tuned
 
 
 class _Subspace:
@@ -79,7 +81,7 @@ def fastest_growth(
     elif guess is not None:  # With another L it is no such pair any more, but still a good force.
         force = unit(weights * guess[0]) + NOISE * force
     for iteration in range(MOST_SOLVES):
-        v, w = jacobian.solve_alone(force, np.zeros(system.fields.w_size), INEXACT)
+        v, w = jacobian.solve_alone(force, np.zeros(system.fields.w_size), _tolerance(system, jacobian))
         if not subspace.add(system.masses.without_mass(v), tau * w):
             break
         before, (rate, v, w, force) = rate, subspace.best()
@@ -87,6 +89,18 @@ def fastest_growth(
         if iteration and rate - before < max(SETTLED / tau, -DECAYING * rate):
             break
     return max(rate, 0.0), mode
+
+
+def _tolerance(system: System, jacobian: Jacobian) -> float:
+    """Return that of an iterative solve.
+
+    Where a wall exchanges mass at once, v is large at its nodes however short τ is, and elsewhere in proportion to τ.
+    An error in that small part would be a perturbation that costs no dissipation, and so feign a huge λ.
+    """
+    opened = system.dissipation.has_reservoir or jacobian.feedback is not None
+    if not opened and QUICK * system.cell_time > system.diffusion_time:
+        return INEXACT
+    return max(INEXACT * min(jacobian.point.tau / system.diffusion_time, 1), TOLERANCE)
 
 
 def _noise(dofs: Ints) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import femkllm as fk
+from femkllm.nonlinear.growth import fastest_growth
 from femkllm.nonlinear.jacobian import Jacobian, Point
 from femkllm.nonlinear.start import level_at_rest, tied
 from femkllm.physics.potentials import coexistence
@@ -157,3 +158,14 @@ def test_the_direct_solver_keeps_its_digits_beside_a_stiff_tie():
 def test_the_tension_of_a_users_own_potential_has_twelve_digits():
     own = fk.Potential(lambda c: (c**2 - 1) ** 2 / 4, lambda c: c**3 - c)
     assert coexistence(own).tension == pytest.approx(2 * math.sqrt(2) / 3, rel=1e-12, abs=0)
+
+
+def test_inexact_solves_beside_a_reservoir_feign_no_instability(multigrid, monkeypatch):
+    monkeypatch.setattr("femkllm.linalg.iterative.multigrid.COARSEST", 12)
+    model = fk.Model(epsilon=1, wall=fk.Reservoir(0.1, on="left"))
+    system = System(model, fk.FEM(fk.Mesh.interval(16, 32)), "iterative")
+    phi, mode, rates = np.zeros(33), None, []
+    for tau in np.geomspace(1e-9, 1e-3, 13):
+        rate, mode = fastest_growth(system, Jacobian(system, Point(phi, tau)), system.energy.curvatures(phi), mode)
+        rates.append(rate)
+    assert max(rates) < 1  # In the bulk, no wave grows faster than at the rate 1/4.
