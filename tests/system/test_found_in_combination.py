@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import femkllm as fk
+from femkllm.linalg.saddle import BadFactor
 from femkllm.nonlinear.growth import fastest_growth
 from femkllm.nonlinear.jacobian import Jacobian, Point
 from femkllm.nonlinear.start import level_at_rest, tied
@@ -169,3 +170,18 @@ def test_inexact_solves_beside_a_reservoir_feign_no_instability(multigrid, monke
         rate, mode = fastest_growth(system, Jacobian(system, Point(phi, tau)), system.energy.curvatures(phi), mode)
         rates.append(rate)
     assert max(rates) < 1  # In the bulk, no wave grows faster than at the rate 1/4.
+
+
+def test_kinetics_that_cannot_be_factored_at_a_prediction_only_shorten_the_step(monkeypatch):
+    model = fk.Model(epsilon=1, wall=fk.Inflow(lambda x, t, phi, mu: np.sinh(0.1 - mu), on="left"))
+    problem, factored, points = (model, fk.FEM(fk.Mesh.interval(8, 16)), 0.8), Jacobian._factored, []
+    right = fk.solve(*problem, t_end=1, scheme=fk.ImplicitBDF(1e-7))
+
+    def failing_once(self, *given):
+        points.extend([self.point] * (self.point.t > 0.01 and not points))
+        if points and self.point is points[0]:
+            raise BadFactor("The factorisation is inaccurate.")
+        factored(self, *given)
+
+    monkeypatch.setattr(Jacobian, "_factored", failing_once)
+    assert np.abs(fk.solve(*problem, t_end=1).phi - right.phi).max() < 1e-4 and points

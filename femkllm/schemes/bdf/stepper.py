@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from femkllm._support.types import Floats
-from femkllm.linalg.saddle import Work
+from femkllm.linalg.saddle import BadFactor, Work
 from femkllm.nonlinear.equations import Equations, StepEquations
 from femkllm.nonlinear.jacobian import Jacobian, Point
 from femkllm.nonlinear.logit_newton import newton_for
@@ -137,7 +137,13 @@ class ImplicitStepper(ControlledStepper):
         """Solve the equations from the prediction, or return None if the step is too long for that."""
         factoring, target = self.factoring, self.control.newton_target(equations.start, phi)
         for trial in range(MOST_JACOBIANS):
-            jacobian, fresh = factoring.jacobian(Point(phi, equations.tau, w[: self.system.fields.w_size], equations.t))
+            point = Point(phi, equations.tau, w[: self.system.fields.w_size], equations.t)
+            try:
+                jacobian, fresh = factoring.jacobian(point)
+            except BadFactor:
+                if not (self.system.forcing.sees_mu and self.past.steps):
+                    raise
+                break  # Exponential kinetics can have any slope at a prediction of μ that is far off.
             if not trial and self.stability.forbids(jacobian, phi, dt, self.choice.order):
                 return None
             tolerance = TIGHT if trial else INEXACT
