@@ -52,8 +52,13 @@ def iterative_agrees_with_direct(program, problem, rng):
 
 
 def line_agrees_with_strip(program, problem, rng):
-    """With lumped masses, and nodes in columns, the two are one discrete problem."""
+    """With lumped masses, and nodes in columns, the two are one discrete problem.
+
+    About an axis that needs a constant mobility: a triangle's means of m and of r are not those of its interval.
+    """
     line = with_linear_cells(on_fixed_mesh(problem)) | {"mass": "lumped"}
+    if problem["symmetry"]:
+        line["model"] = {key: value for key, value in problem["model"].items() if key != "mobility"}
     line |= {"cells": "graded"} if problem["cells"] == "shaken" else {}
     require_same(program, _variant(program, problem, line), solved(program, "strip", transformations.as_strip(line)))
 
