@@ -72,7 +72,8 @@ def test_sweeps_in_threads_and_in_forked_processes(monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(droplet_energy, range(3))) == [expected] * 3
     if hasattr(os, "fork"):
-        simulation = fk.Simulation(paper_model(1), fk.FDM((1, 1), (90, 90)), 0.3, solver="direct")
+        space = fk.FDM((1, 1), (90, 90))
+        simulation = fk.Simulation(paper_model(1), space, rough(space), solver="direct")
         simulation.step()
 
         def step_with_helpers():
