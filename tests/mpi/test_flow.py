@@ -158,7 +158,8 @@ if where == "phase":  # Its solver gives up once, inside a product that PETSc ha
     assert BlockwiseFactor._product is product and simulation.stats["rejected"] > before
     sys.exit()
 result = simulation.run(0.01 if where == "pressure" else 1)
-print("rejected", result.stats["rejected"], "steps", result.stats["steps"], "phi", result.phi.std(), end=";")
+if PETSc.COMM_WORLD.rank == 0:  # to a file, since mpiexec mixes what the processes print
+    np.save(sys.argv[-1], [result.stats["rejected"], result.phi.std()])
 """
 
 
@@ -175,10 +176,10 @@ def test_a_failure_ends_all_processes_with_one_message(arguments, message):
     assert text.count(message) == 1 and "MPI_ABORT" not in text
 
 
-def test_an_iteration_that_fails_shortens_the_step():
+def test_an_iteration_that_fails_shortens_the_step(tmp_path):
     def run(*arguments):
-        words = finish(start(2, "-c", SCRIPT, *arguments)).rpartition("rejected")[2].partition(";")[0].split()
-        return int(words[0]), float(words[4])
+        finish(start(2, "-c", SCRIPT, *arguments, path := tmp_path / f"{arguments[0]}.npy"))
+        return np.load(path)
 
     (rejected, phi), (more, same) = run("freely"), run("flow_ksp_max_it", 6)
     assert more > rejected and same == pytest.approx(phi, rel=2 * TOL)
