@@ -5,6 +5,7 @@ A stepper belongs to one system, and so to one mesh. Each method takes the prese
 
 import math
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from femkllm._support.types import Floats
 from femkllm.adapt.first_mesh import first_mesh
 from femkllm.adapt.flow_sizing import FlowNeeds, flow_needs
 from femkllm.adapt.marks import Marks, marks_of, times_to_probe
+from femkllm.adapt.purity import stays_pure
 from femkllm.adapt.sizing import Gauge, Scales, wanted_widths
 from femkllm.adapt.transfer import Transfer
 from femkllm.initial.faint_data import faint_data
@@ -281,7 +283,12 @@ class AdaptiveMesh(FixedMesh):
         stepper.release()  # This and the gauges can be made again, and must make room for the next mesh.
         self._gauges = []
         new = self._built(stepper, space.on_forest(forest, space.spacing))
-        return new, new.take_over(stepper, level, Transfer(stepper.system, new.system, kept[kept < count]))
+        pure = stays_pure(old := stepper.system, level)
+        carried = new.take_over(stepper, level, Transfer(old, new.system, kept[kept < count], pure=pure))
+        if pure:  # What the new volume holds counts as added.
+            gain = new.system.masses.whole(new.system.masses.of(carried.phi) - old.masses.of(level.phi))
+            carried = replace(carried, added=level.added + gain / old.layout.mass_unit)
+        return new, carried
 
     def _built(self, old: Stepper, space: AdaptiveFEM) -> Stepper:
         with muted():  # The warnings were given for the coarse mesh.

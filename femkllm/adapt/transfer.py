@@ -16,10 +16,11 @@ class Transfer:
     """The first nodes of the new mesh are the nodes `kept` of the old one, and make up a mesh that both refine.
 
     At order 1, values stay at those nodes, and are interpolated between them. Above, each new node gets the value of
-    the old polynomial.
+    the old polynomial. A φ that is `pure` keeps its value in place of its mass.
     """
 
-    def __init__(self, old: System, new: System, kept: Ints) -> None:
+    def __init__(self, old: System, new: System, kept: Ints, *, pure: bool = False) -> None:
+        self._pure = pure
         self._old, self._new, before, after = old, new, old.space, new.space
         assert isinstance(before, AdaptiveFEM) and isinstance(after, AdaptiveFEM)
         mixes = [[part.dynamics.potential for part in system.parts] for system in (old, new)]
@@ -59,7 +60,7 @@ class Transfer:
     def phi(self, phi: Floats) -> Floats:
         """Return φ with all its conserved masses, and inside the potentials' domains."""
         masses, found = self._new.masses, self.values(phi)
-        return masses.restored(found, found, self._old.masses.of(phi) - masses.of(found))
+        return found if self._pure else masses.restored(found, found, self._old.masses.of(phi) - masses.of(found))
 
     def change(self, v: Floats) -> Floats:
         """Return a difference of two φ, with its masses."""
