@@ -152,9 +152,10 @@ class AdaptiveMesh(FixedMesh):
         first, before = stepper, (self._watch, self._marks)
         try:
             with unannounced() if level.dt else nullcontext():
+                given = untied = level
                 if not level.dt:
-                    stepper, level = self._tied(stepper, level)
-                energy, tied_on = level.energy, stepper
+                    stepper, untied, level = self._tied(stepper, level)
+                energy, tied_on = level.energy - (untied.energy - given.energy), stepper  # but for new meshes
                 if self._watch.horizon < t_end < math.inf:
                     stepper, level = self._looked_ahead(stepper, level, level.t, t_end)
                 if np.any(self._watch.travel > TRAVEL * self._spans(stepper, level)):
@@ -169,14 +170,14 @@ class AdaptiveMesh(FixedMesh):
         self.values = len(_space(stepper).points), level.energy - energy
         return stepper, level, new
 
-    def _tied(self, stepper: Stepper, level: TimeLevel) -> Position:
-        """Return the level after its first jump, if it has one, on a mesh that resolves the layer that this leaves."""
+    def _tied(self, stepper: Stepper, level: TimeLevel) -> tuple[Stepper, TimeLevel, TimeLevel]:
+        """Return the levels before and after a first jump, on a mesh that resolves the layer that this leaves."""
         while (new := tied(stepper.system, level)) is not level and (needs := self._needs(stepper, new)).excess > 1:
             finer, level = self._remeshed(stepper, level, self._wanted(stepper, new, needs), coarsen=False)
             if finer is stepper:
                 break
             stepper = finer
-        return stepper, new
+        return stepper, level, new
 
     def _looked_ahead(self, stepper: Stepper, level: TimeLevel, t: float, t_end: float) -> Position:
         """Go to a mesh that resolves the given functions up to the end or, if there is none, well beyond `t`."""

@@ -14,6 +14,9 @@ from femkllm._support.types import Floats, Ints, Sparse
 RESIDUAL_LIMIT = 1e-8  # of a factorisation
 STEERING_LIMIT = 1e-4  # of one that only steers an iteration
 TOLERANCE = 1e-10  # of an iterative solve
+# A solve that starts from the last step's answer reduces that answer's residual at least by the first, unless that
+# lies below the second, which is rounding. One pass in single precision gains that much, in about five iterations.
+LEAST_GAIN, NOISE = 2e-4, 1e-15
 MOST_ITERATIONS = 2000
 
 
@@ -132,6 +135,11 @@ class Solver(Protocol):
     cost: float  # of a factor, in solves: an estimate that is the same on every machine
 
     def factor(self, saddle: SaddlePoint) -> Factor: ...
+
+
+def residual_aim(tolerance: float, of_zero: float, of_guess: float) -> float:
+    """Return the residual to reach from a guess. A uniform μ may make up nearly all of it, and hide a faint change."""
+    return min(tolerance * of_zero, max(LEAST_GAIN * of_guess, NOISE * of_zero))
 
 
 def not_converged(iterations: int, residual: float, tolerance: float) -> Stalled:

@@ -10,7 +10,15 @@ from femkllm._support.types import Floats, Ints, Sparse
 from femkllm.linalg.iterative.layer import Layer, LayerFactor, layer_unknowns
 from femkllm.linalg.iterative.split import SplitPreconditioner
 from femkllm.linalg.matrices import selection
-from femkllm.linalg.saddle import MOST_ITERATIONS, TOLERANCE, DefiniteBlock, SaddlePoint, Splitting, not_converged
+from femkllm.linalg.saddle import (
+    MOST_ITERATIONS,
+    TOLERANCE,
+    DefiniteBlock,
+    SaddlePoint,
+    Splitting,
+    not_converged,
+    residual_aim,
+)
 from femkllm.parallel.numbering import PetscNumbering
 from femkllm.parallel.petsc_options import GMRES, MULTIGRID, default_options, petsc_errors, prefixed
 
@@ -121,8 +129,9 @@ class KrylovFactor:
                 x.scale(size * 0)  # The caller checks that the solution is finite.
                 residual, warm = b, size
             self.iterations = 0
-            if warm > tolerance * size:
-                ksp.setTolerances(rtol=tolerance * size / warm)
+            aim = tolerance * size if guess is None else residual_aim(tolerance, size, warm)
+            if warm > aim:
+                ksp.setTolerances(rtol=aim / warm)
                 ksp.solve(residual, correction)
                 self.iterations = ksp.getIterationNumber()
                 if ksp.getConvergedReason() <= 0:

@@ -149,3 +149,16 @@ def test_what_needs_one_process_is_refused(space, message):
     model = "fk.Model(epsilon=0.2, fluid=fk.Fluid(viscosity=1))"
     script = f"import femkllm as fk; mesh = fk.Mesh.rectangle((1, 1), (4, 4)); fk.solve({model}, {space}, 0, t_end=1)"
     assert finish(start(2, "-c", script), status=1).count(message) == 1
+
+
+def test_a_faint_wave_beside_a_large_mu_keeps_its_digits(tmp_path):
+    script = """
+import sys, numpy as np, femkllm as fk
+space = fk.FEM(fk.Mesh.rectangle((8, 4), (16, 8)))
+initial = lambda x: 0.4 + 1e-10 * np.cos(np.pi * x[0] / 8)
+fk.solve(fk.Model(epsilon=1), space, initial, t_end=2, scheme=fk.BDF2(0.05), out=sys.argv[1])
+"""
+    finish(start(2, "-c", script, tmp_path / "two"))
+    python("-c", script, tmp_path / "one")
+    found, right = (fk.load(tmp_path / name).phi for name in ("two", "one"))
+    assert np.abs(found - right).max() < 1e-3 * np.ptp(right)

@@ -185,3 +185,19 @@ def test_kinetics_that_cannot_be_factored_at_a_prediction_only_shorten_the_step(
 
     monkeypatch.setattr(Jacobian, "_factored", failing_once)
     assert np.abs(fk.solve(*problem, t_end=1).phi - right.phi).max() < 1e-4 and points
+
+
+@pytest.mark.parametrize("scheme", [fk.BDF2(0.05), fk.StabilizedEuler(0.05)], ids=["bdf2", "euler"])
+def test_a_faint_wave_beside_a_large_mu_keeps_its_digits_in_the_iterative_solver(scheme, multigrid):
+    space = fk.FEM(fk.Mesh.rectangle((8, 4), (16, 8)))
+    problem = fk.Model(epsilon=1), space, lambda x: 0.4 + 1e-10 * np.cos(np.pi * x[0] / 8)
+    found, right = (fk.solve(*problem, t_end=2, scheme=scheme, solver=name).phi for name in ("iterative", "superlu"))
+    assert np.abs(found - right).max() < 1e-3 * np.ptp(right)
+
+
+def test_a_mesh_that_is_refined_for_the_first_jump_reports_its_change_of_energy(gmsh_installed):
+    offset = fk.Potential(lambda c: 100 + (c**2 - 1) ** 2 / 4, lambda c: c**3 - c)
+    model = fk.Model(epsilon=0.2, potential=offset, wall=fk.Reservoir(0.2))
+    history = fk.solve(model, fk.AdaptiveFEM(fk.Mesh.disk(1, 0.8)), 1, t_end=1e-6).history
+    assert history["remesh_energy"][1] == pytest.approx(history["energy"][1] - history["energy"][0], rel=0.05)
+    assert history["remesh_energy"][1] > 1

@@ -17,7 +17,7 @@ from femkllm.linalg.iterative import passes
 from femkllm.linalg.iterative.layer import Layer
 from femkllm.linalg.iterative.multigrid import Cycle, Hierarchy
 from femkllm.linalg.iterative.split import SplitPreconditioner
-from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, Splitting, not_converged
+from femkllm.linalg.saddle import TOLERANCE, SaddlePoint, Splitting, not_converged, residual_aim
 from femkllm.linalg.slices import Slicer, Slices
 from femkllm.linalg.threads.chunks import CHUNK, Threads
 
@@ -104,7 +104,7 @@ class IterativeFactor:
         self._precondition = SplitPreconditioner(self._first, self._second, shared, *splitting[2:4], layer).apply
 
     def solve(self, rhs: Floats, guess: Floats | None, tolerance: float = TOLERANCE) -> Floats:
-        """Iterate until the preconditioned residual is `tolerance` times that of zero."""
+        """Iterate until the preconditioned residual is `tolerance` times that of zero, and well below the guess's."""
         with announcing_compilation():
             return self._solve(rhs, guess, tolerance)
 
@@ -114,14 +114,16 @@ class IterativeFactor:
         size = full = self._start(basis, rhs)
         if not math.isfinite(full):  # The caller checks that the solution is finite.
             return x + math.nan
+        aim = tolerance * full
         if guess is not None:
             x = guess.copy()
             if not (size := self._start(basis, rhs - self._product(x, work))) < full:
                 x[:], size = 0, self._start(basis, rhs)
-        while size > tolerance * full:
+            aim = residual_aim(tolerance, full, size)
+        while size > aim:
             if self.iterations >= limits.MOST_ITERATIONS:
                 raise not_converged(self.iterations, size / full, tolerance)
-            wanted, trusted = tolerance * full / size, GAIN[self._precision]
+            wanted, trusted = aim / size, GAIN[self._precision]
             mixture, reached = self._arnoldi(basis, max(wanted, trusted), work)
             self._shared.threads.run(passes.combine, len(x), len(x) * len(mixture), basis, size * mixture, 1.0, x)
             if trusted / 2 <= wanted and reached <= wanted:
