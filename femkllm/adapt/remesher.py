@@ -16,8 +16,9 @@ from femkllm._support.types import Floats
 from femkllm.adapt.first_mesh import first_mesh
 from femkllm.adapt.flow_sizing import FlowNeeds, flow_needs
 from femkllm.adapt.marks import Marks, marks_of, times_to_probe
+from femkllm.adapt.needs import Inspector, Needs
 from femkllm.adapt.purity import stays_pure
-from femkllm.adapt.sizing import Gauge, Scales, wanted_widths
+from femkllm.adapt.sizing import Scales, wanted_widths
 from femkllm.adapt.transfer import Transfer
 from femkllm.initial.faint_data import faint_data
 from femkllm.initial.first_flow import with_initial_flow
@@ -82,14 +83,6 @@ class _Watch(NamedTuple):
     horizon: float  # the time up to which the marks know the given functions
 
 
-class _Needs(NamedTuple):
-    widths: list[Floats]  # for each scale
-    gradients: list[Floats]
-    excess: float  # Up to 1, the mesh serves.
-    demand: float
-    of_flow: Floats | None = None  # the widths
-
-
 class AdaptiveMesh(FixedMesh):
     """The mesh changes at the start of a step, so that the last step always lies on the current mesh."""
 
@@ -107,7 +100,7 @@ class AdaptiveMesh(FixedMesh):
             [0.0] * (len(system.fields.evolving) + bool(system.flow)), 0.0, system.norms.no_ranges, -math.inf
         )
         self._marks = Marks(np.zeros((0, system.space.mesh.dim + 1)))
-        self._gauges: list[Gauge] = []
+        self._latest: Inspector | None = None
         self.stats = {"remeshings": 0}
 
     def started(self, stepper: Stepper, initial: Any, t: float, initial_wall: Any, velocity: Any) -> Position:
@@ -208,11 +201,14 @@ class AdaptiveMesh(FixedMesh):
             changes = norms.largest(new.phi - level.phi)
             if flow := stepper.system.flow:
                 changes = np.append(changes, flow.speed(new.flow - level.flow))
-            leaps = np.any(changes > LEAP * self._spans(stepper, new))
+            spans = self._spans(stepper, new)
+            doubtful = (
+                np.any(changes > LEAP * spans) or self._inspector(stepper).excess_at_boundary(new, spans) > OUTRUN
+            )
             if t_end == math.inf and new.t > watch.horizon:
                 stepper.rewind(before)
                 stepper, level = self._looked_ahead(stepper, level, new.t, t_end)
-            elif leaps and (needs := self._needs(stepper, new)).excess > OUTRUN:
+            elif doubtful and (needs := self._needs(stepper, new)).excess > OUTRUN:
                 stepper.rewind(before | {"rejected": before["rejected"] + 1})
                 # A cell is too wide, so this adds nodes, and the loop ends at h.
                 stepper, level = self._remeshed(stepper, level, self._wanted(stepper, new, needs), coarsen=False)
@@ -234,35 +230,17 @@ class AdaptiveMesh(FixedMesh):
         assert stepper.system.flow is not None
         return flow_needs(stepper.system.flow, level.flow, stepper.speed_scale(level), self._scales.bulk)
 
-    def _fields(self, system: System, v: Floats) -> Floats:
-        """Return a vector like φ as one field for each scale, with a value for every dof."""
-        fields = np.zeros((len(self._scales), len(system.space.node_of_dof)))
-        for field, scale in zip(fields, self._scales, strict=True):
-            part = system.parts[scale.number]
-            field[part.region.dofs] = v[part.where]
-        return fields
+    def _inspector(self, stepper: Stepper) -> Inspector:
+        if self._latest is None or self._latest.system is not stepper.system:
+            self._latest = Inspector(stepper.system, self._scales)
+        return self._latest
 
-    def _needs(self, stepper: Stepper, level: TimeLevel) -> _Needs:
-        system, space = stepper.system, _space(stepper)
-        if not self._gauges or self._gauges[0].space is not space:
-            self._gauges = [Gauge(space, scale) for scale in self._scales]
-        spans = dict(zip((field.name for field in system.fields.evolving), self._spans(stepper, level), strict=False))
-        sizes = [scale.contrast(spans[scale.part.field]) for scale in self._scales]
-        widths, gradients = zip(*map(Gauge.needs, self._gauges, self._fields(system, level.phi), sizes), strict=True)
-        demand = len(space.coarse_mesh.cells) + sum(map(Gauge.demand, self._gauges, widths))
-        excess = max(map(Gauge.excess, self._gauges, widths))
-        if not system.flow:
-            return _Needs(list(widths), list(gradients), excess, demand)
-        flow = self._flow_needs(stepper, level)
-        return _Needs(list(widths), list(gradients), max(excess, flow.excess), demand + flow.demand, flow.widths)
+    def _needs(self, stepper: Stepper, level: TimeLevel) -> Needs:
+        of_flow = self._flow_needs(stepper, level) if stepper.system.flow else None
+        return self._inspector(stepper).needs(level, self._spans(stepper, level), of_flow)
 
-    def _wanted(self, stepper: Stepper, level: TimeLevel, needs: _Needs) -> Floats:
-        values, changes = (self._fields(stepper.system, v) for v in (level.phi, level.change))
-        reaches = list(map(Gauge.reach, self._gauges, values, changes, needs.gradients))
-        wanted = list(zip(self._scales, needs.widths, reaches, strict=True))
-        if needs.of_flow is not None:
-            wanted.append((self._scales.bulk, needs.of_flow, np.zeros(len(needs.of_flow))))
-        return wanted_widths(_space(stepper), self._scales.bulk, *map(list, zip(*wanted, strict=True)))
+    def _wanted(self, stepper: Stepper, level: TimeLevel, needs: Needs) -> Floats:
+        return self._inspector(stepper).wanted(level, needs)
 
     def _refined(self, space: AdaptiveFEM, t: float, wanted: Floats) -> tuple[Forest, Floats]:
         most = _most_nodes(space) // space.order**space.mesh.cell_dim
@@ -282,7 +260,7 @@ class AdaptiveMesh(FixedMesh):
         if np.array_equal(kept, np.arange(count)):
             return stepper, level
         stepper.release()  # This and the gauges can be made again, and must make room for the next mesh.
-        self._gauges = []
+        self._latest = None
         new = self._built(stepper, space.on_forest(forest, space.spacing))
         pure = stays_pure(old := stepper.system, level)
         carried = new.take_over(stepper, level, Transfer(old, new.system, kept[kept < count], pure=pure))

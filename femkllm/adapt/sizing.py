@@ -60,6 +60,10 @@ class Scale(NamedTuple):
     def middle(self) -> float:
         return sum((self.potential.phases or self.potential.span)[:2]) / 2
 
+    @property
+    def fineness(self) -> float:
+        return self.h / max(self.length, self.h)
+
     def contrast(self, span: float) -> float:
         """Return half the range of values that errors are measured against, if φ has had the range `span`."""
         (first, last), phases = self.potential.span, self.potential.phases
@@ -67,7 +71,7 @@ class Scale(NamedTuple):
 
     def allowance(self, contrast: float) -> float:
         """Return the curvature of a field with that contrast, times the square of the width that it needs."""
-        return self.thrift.curvature * contrast * (self.h / max(self.length, self.h)) ** 2
+        return self.thrift.curvature * contrast * self.fineness**2
 
 
 class Scales(list[Scale]):
@@ -114,7 +118,7 @@ class Gauge:
         self._counts = self._sums @ np.ones(len(dofs))
         self._own = np.flatnonzero(self._counts)
         self._points = mesh.points[space.node_of_dof[self._own]]
-        self._around = self._mean(self.widths)
+        self.around = self._mean(self.widths)  # each dof
 
     def _mean(self, of_simplices: Floats) -> Floats:
         return (self._sums @ of_simplices) / np.maximum(self._counts, 1)
@@ -135,7 +139,7 @@ class Gauge:
         scatter = np.sqrt(np.maximum(squares - sum(self._mean(each) ** 2 for each in slopes), 0))
         needs = np.full(len(u), np.inf)
         with np.errstate(all="ignore"):
-            needs[own] = np.sqrt(scale.allowance(1.0) * self._around[own] / (2 * scatter[own]))
+            needs[own] = np.sqrt(scale.allowance(1.0) * self.around[own] / (2 * scatter[own]))
             if scale.separates:
                 needs[own[scale.potential.curvature(u[own]) < 0]] = 0
         return needs, contrast * np.sqrt(squares)
@@ -171,7 +175,7 @@ def wanted_widths(
 ) -> Floats:
     """Return the width at each corner: the needs, spread by their reach, and growing with the distance from there."""
     points = space.points
-    fineness = bulk.h / max(bulk.length, bulk.h)
+    fineness = bulk.fineness
     slope, extent = bulk.thrift.grading * fineness, float(np.ptp(points, axis=0).sum())
     starts: dict[float, Floats] = {}
     for scale, need, reach in zip(scales, needs, reaches, strict=True):

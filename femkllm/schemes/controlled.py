@@ -10,7 +10,7 @@ import numpy as np
 from femkllm._support.errors import SolverError
 from femkllm._support.types import Floats
 from femkllm.nonlinear.start import level_after_jump
-from femkllm.schemes.base import Carrier, Stepper
+from femkllm.schemes.base import MARGIN, Carrier, Stepper
 from femkllm.schemes.survey import Survey, located_jump
 from femkllm.system import System, TimeLevel
 
@@ -88,6 +88,11 @@ class ControlledStepper(Stepper):
         stop = self.next_stop(level.t, t_end)
         self.window = max(self.window[0], self.just_after(self.origin)), self.window[1]
         return level, stop
+
+    def time_behind(self, t: float) -> float:
+        """Return the time of the loads that the steps up to `t` have felt: at a jump, those from before it."""
+        jump = min((each for each in self.jumps if each > self.epoch + self.slack(t)), default=None)
+        return max(self.just_after(self.epoch), t if jump is None else min(t, jump - MARGIN * math.ulp(jump)))
 
     def _reach(self, level: TimeLevel, t_end: float, dt: float) -> float:
         return t_end if t_end < math.inf else level.t + 2 * dt

@@ -142,7 +142,7 @@ class FlowStepper(ImplicitStepper):
 
     def take_over(self, old: Self, level: TimeLevel, carrier: Carrier) -> TimeLevel:
         self.flow.entering = old.flow.entering
-        flow = self.flow.admissible(carrier.flow(level.flow), old.load_time(level.t))
+        flow = self.flow.admissible(carrier.flow(level.flow), old.time_behind(level.t))
         level = super().take_over(old, replace(level, flow=flow), carrier)
         return level if old.past.steps else with_first_flow(self.system, level, self.load_time(level.t))
 

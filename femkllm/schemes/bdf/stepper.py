@@ -207,7 +207,7 @@ class ImplicitStepper(ControlledStepper):
         where φ_t is that of the old polynomial. This is an implicit step from the base φ − τ φ_t, in which only what is
         quicker than τ decays. The past holds differences, so it moves along.
         """
-        system, past, t = self.system, self.past, self.load_time(level.t)
+        system, past, t = self.system, self.past, self.time_behind(level.t)
         weights = -tau * past.slope_weights(0.0, min(self.choice.order, len(past.steps)))
         phase = StepEquations.at(system, t, tau, level.phi, past.combined("phi", weights))._replace(keeps_masses=True)
         equations, w = self._equations(level, phase, weights), self._unknowns(level, {}, t)
