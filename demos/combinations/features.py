@@ -50,7 +50,8 @@ from combinations.shapes import number, signed
 # fmt: off
 SETTING = [
     [
-        Feature("1D", {"size": [16.0]}, weight=4),
+        Feature("1D", {"size": [16.0]}, weight=3.3),
+        Feature("a long interval", {"size": [64.0]}, weight=0.7),  # where an adaptive mesh keeps very wide cells
         Feature("2D", {"size": [8.0, 4.0]}, weight=3.6),
         Feature("3D", {"size": [4.0, 2.0, 2.0]}, weight=0.5),
         *(on("disk", 0.5), on("annulus", 0.3), on("ball", 0.15), on("sphere", 0.45), on("hemisphere", 0.45)),

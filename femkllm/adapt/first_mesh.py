@@ -18,7 +18,7 @@ from femkllm.initial.image import Image
 from femkllm.initial.wall_data import psi_function
 from femkllm.mesh import topology
 from femkllm.mesh.refine.bisection import least
-from femkllm.mesh.refine.forest import TooManyNodes
+from femkllm.mesh.refine.forest import ROUNDING, TooManyNodes
 from femkllm.output.state import State
 from femkllm.spaces.adaptive import AdaptiveFEM
 from femkllm.system.fields import PHI
@@ -81,7 +81,7 @@ def first_mesh(
         for gauge, datum, field in zip(gauges, data, fields, strict=True):
             # Cells that were probed before, or will be cut anyway, are spared.
             chosen = (gauge.wholes.max(axis=1) >= probed).repeat(gauge.pieces)
-            chosen &= order * gauge.widths <= least(now, gauge.wholes).repeat(gauge.pieces)
+            chosen &= order * gauge.widths <= ROUNDING * least(now, gauge.wholes).repeat(gauge.pieces)
             scale, simplices, sizes = gauge.scale, gauge.simplices[chosen], gauge.widths[chosen]
             misses = _misses(datum, space.points, field[space.dof_of_node], simplices, scale)
             hiding = (misses > 2 * scale.allowance(scale.contrast(datum.high - datum.low))) & (sizes > scale.h)

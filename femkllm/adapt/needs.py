@@ -39,9 +39,10 @@ class Inspector:
             return Needs(widths, gradients, excess, demand)
         return Needs(widths, gradients, max(excess, flow.excess), demand + flow.demand, flow.widths)
 
-    def excess_at_boundary(self, level: TimeLevel, spans: Floats) -> float:
-        """Return the part of the excess that no change of a field need announce. It is cheap enough for every step."""
-        return self._layers.excess(level, self._contrasts(spans)[self._main])
+    def quiet_excess(self, level: TimeLevel, spans: Floats) -> float:
+        """Return the part of the excess that no large change need announce. It is cheap enough for every step."""
+        mixtures = map(Gauge.excess_in_mixture, self._gauges, self._fields(level.phi))
+        return max(self._layers.excess(level, self._contrasts(spans)[self._main]), *mixtures)
 
     def wanted(self, level: TimeLevel, needs: Needs) -> Floats:
         """Return the width at each corner of the mesh."""

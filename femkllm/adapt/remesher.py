@@ -202,9 +202,7 @@ class AdaptiveMesh(FixedMesh):
             if flow := stepper.system.flow:
                 changes = np.append(changes, flow.speed(new.flow - level.flow))
             spans = self._spans(stepper, new)
-            doubtful = (
-                np.any(changes > LEAP * spans) or self._inspector(stepper).excess_at_boundary(new, spans) > OUTRUN
-            )
+            doubtful = np.any(changes > LEAP * spans) or self._inspector(stepper).quiet_excess(new, spans) > OUTRUN
             if t_end == math.inf and new.t > watch.horizon:
                 stepper.rewind(before)
                 stepper, level = self._looked_ahead(stepper, level, new.t, t_end)

@@ -201,3 +201,16 @@ def test_a_mesh_that_is_refined_for_the_first_jump_reports_its_change_of_energy(
     history = fk.solve(model, fk.AdaptiveFEM(fk.Mesh.disk(1, 0.8)), 1, t_end=1e-6).history
     assert history["remesh_energy"][1] == pytest.approx(history["energy"][1] - history["energy"][0], rel=0.05)
     assert history["remesh_energy"][1] > 1
+
+
+def test_a_cell_that_is_too_wide_only_by_rounding_is_searched_for_a_droplet():
+    model = fk.Model(kappa=(1 - 1e-9) ** 2, potential=fk.DoubleWell(), wall=fk.ContactAngle(90, on="right"))
+    space = fk.AdaptiveFEM(fk.Mesh.interval(64, 1))
+    assert fk.Simulation(model, space, lambda x: np.tanh(2 - np.abs(x[0] - 44)) + 1e-3 * x[0]).state.phi.max() > 0.9
+
+
+def test_wide_cells_that_drift_into_the_spinodal_are_refined_at_once():
+    model = fk.Model(epsilon=1, source=lambda x, t: -2 + 0 * x[0])
+    space = fk.AdaptiveFEM(fk.Mesh.interval(128, 4))
+    result = fk.solve(model, space, lambda x: -0.2 + 0.8 * np.tanh((112 - x[0]) / 2), t_end=0.02)
+    assert result.at([[0.0]]) < 3**-0.5 and np.sort(result.space.points[:, 0])[1] <= 0.5
