@@ -50,6 +50,10 @@ class Coordinates:
         """Return φ inside a step, where its own polynomial gives `plain`, and that of y gives `dy` from `new`."""
         return plain
 
+    def is_held(self, phi: Floats) -> bool:
+        """Tell whether a value is about as near to a true barrier as it may come, on any process."""
+        return False
+
 
 class Logit(Coordinates):
     """y = ln((φ − low)/(high − φ)) where a node has a barrier, and φ itself where it has none.
@@ -92,6 +96,11 @@ class Logit(Coordinates):
 
     def _inside(self, u: Floats) -> Floats:
         return np.minimum(np.maximum(u, self._first), self._last)
+
+    def is_held(self, phi: Floats) -> bool:
+        u = phi[self.nodes]
+        near = (u - self.low < 2 * (self._first - self.low)) | (self.high - u < 2 * (self.high - self._last))
+        return bool(self._partition.world.largest(bool((near & self.strict).any())))
 
     def slope(self, phi: Floats) -> Floats:
         slopes = np.ones(len(phi))

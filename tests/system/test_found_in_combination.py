@@ -214,3 +214,16 @@ def test_wide_cells_that_drift_into_the_spinodal_are_refined_at_once():
     space = fk.AdaptiveFEM(fk.Mesh.interval(128, 4))
     result = fk.solve(model, space, lambda x: -0.2 + 0.8 * np.tanh((112 - x[0]) / 2), t_end=0.02)
     assert result.at([[0.0]]) < 3**-0.5 and np.sort(result.space.points[:, 0])[1] <= 0.5
+
+
+def test_a_run_that_a_load_pushes_against_the_logarithm_says_why_it_crawls():
+    drain = fk.Inflow(-0.1, on="left")
+    model = fk.Model(epsilon=1, potential=fk.FloryHuggins(theta=3), mobility=lambda c: c * (1 - c), wall=drain)
+    run = fk.Simulation(model, fk.FEM(fk.Mesh.interval(32, 64)), 0.07)
+    with (
+        pytest.raises(fk.FemkllmWarning, match="end of its potential's domain"),
+        warnings.catch_warnings(action="error"),
+    ):
+        for _ in range(2000):
+            run.step()
+    assert run.state.phi.min() < 1e-12

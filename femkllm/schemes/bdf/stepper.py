@@ -14,6 +14,7 @@ from femkllm.nonlinear.logit_newton import newton_for
 from femkllm.nonlinear.newton import INEXACT, TIGHT, Outcome, Target
 from femkllm.parallel.partition import Numbering
 from femkllm.schemes.base import Carrier, refuse_too_many_steps
+from femkllm.schemes.bdf.crawl import CrawlWatch
 from femkllm.schemes.bdf.error_control import ITERATION_ERROR, ErrorControl, foreseen_ranges
 from femkllm.schemes.bdf.factoring import Factoring
 from femkllm.schemes.bdf.order import HIGHEST_ORDER, StepChoice
@@ -42,7 +43,7 @@ class ImplicitStepper(ControlledStepper):
         system.solves.work, self.max_step = TYPICAL_RUN, max_step
         self.past, self.degree = Past(), 1  # the degree of the last step's polynomial
         self.choice, self.factoring, self.stability = StepChoice(), Factoring(system), Stability(system, self.tol)
-        self.newton = newton_for(system)
+        self.newton, self._crawl = newton_for(system), CrawlWatch(system)
         self._control: ErrorControl | None = None
 
     @property
@@ -72,6 +73,7 @@ class ImplicitStepper(ControlledStepper):
                 self.elapsed += dt
                 return new
             self.rejected += 1
+            self._crawl.rejected(level, self.elapsed)
         raise self.collapsed(choice.dt, level.t)
 
     def _attempt(self, level: TimeLevel, t: float, dt: float) -> TimeLevel | None:
