@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femkllm._support.types import Floats
+from femkllm._support.types import Floats, Ints
 from femkllm.adapt.boundary_layers import BoundaryLayers
 from femkllm.adapt.flow_sizing import FlowNeeds
 from femkllm.adapt.sizing import Gauge, Scales, wanted_widths
 from femkllm.spaces import AdaptiveFEM
 from femkllm.system import System, TimeLevel
+
+OUTRUN = 1.5  # A step is done again if it ends with a cell that is too wide by this factor.
 
 
 class Needs(NamedTuple):
@@ -28,6 +30,7 @@ class Inspector:
         self.system, self._space, self._scales, self._main = system, system.space, scales, scales.index(scales.bulk)
         self._gauges = [Gauge(system.space, scale) for scale in scales]
         self._layers = BoundaryLayers(system, self._gauges[self._main])
+        self._wide = [(each.scale.potential, self._wide_places(each)) for each in self._gauges if each.scale.separates]
 
     def needs(self, level: TimeLevel, spans: Floats, flow: FlowNeeds | None) -> Needs:
         gauges, contrasts = self._gauges, self._contrasts(spans)
@@ -39,10 +42,18 @@ class Inspector:
             return Needs(widths, gradients, excess, demand)
         return Needs(widths, gradients, max(excess, flow.excess), demand + flow.demand, flow.widths)
 
-    def quiet_excess(self, level: TimeLevel, spans: Floats) -> float:
-        """Return the part of the excess that no large change need announce. It is cheap enough for every step."""
-        mixtures = map(Gauge.excess_in_mixture, self._gauges, self._fields(level.phi))
-        return max(self._layers.excess(level, self._contrasts(spans)[self._main]), *mixtures)
+    def is_quietly_outrun(self, level: TimeLevel, spans: Floats) -> bool:
+        """Tell whether a mixture or a boundary layer has appeared in wide cells, which no large change need announce.
+
+        This is cheap enough for every step.
+        """
+        with np.errstate(all="ignore"):
+            mixes = any(potential.curvature(level.phi[wide]).min() < 0 for potential, wide in self._wide if len(wide))
+        return mixes or self._layers.excess(level, self._contrasts(spans)[self._main]) > OUTRUN
+
+    def _wide_places(self, gauge: Gauge) -> Ints:
+        part = self.system.parts[gauge.scale.number]
+        return part.indices[gauge.around[part.region.dofs] > OUTRUN * gauge.scale.h]
 
     def wanted(self, level: TimeLevel, needs: Needs) -> Floats:
         """Return the width at each corner of the mesh."""

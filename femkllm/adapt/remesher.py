@@ -16,7 +16,7 @@ from femkllm._support.types import Floats
 from femkllm.adapt.first_mesh import first_mesh
 from femkllm.adapt.flow_sizing import FlowNeeds, flow_needs
 from femkllm.adapt.marks import Marks, marks_of, times_to_probe
-from femkllm.adapt.needs import Inspector, Needs
+from femkllm.adapt.needs import OUTRUN, Inspector, Needs
 from femkllm.adapt.purity import stays_pure
 from femkllm.adapt.sizing import Scales, wanted_widths
 from femkllm.adapt.transfer import Transfer
@@ -34,8 +34,7 @@ from femkllm.system import System, TimeLevel
 from femkllm.system.data import Datum
 
 TRAVEL = 0.1  # of the range of a field: how much it may change between two looks at the mesh
-LEAP = 0.2  # of that range: a step that changes it by more gets a look at once,
-OUTRUN = 1.5  # and is done again if it ends with a cell that is too wide by this factor.
+LEAP = 0.2  # of that range: a step that changes it by more gets a look at once
 SURPLUS = 1.25  # A mesh is coarsened once the cells that φ needs have become fewer by this factor.
 BYTES_A_NODE = (2000, 5000, 8000)  # in 1D, 2D and 3D, over the order: well above what a run takes as it remeshes
 
@@ -202,7 +201,7 @@ class AdaptiveMesh(FixedMesh):
             if flow := stepper.system.flow:
                 changes = np.append(changes, flow.speed(new.flow - level.flow))
             spans = self._spans(stepper, new)
-            doubtful = np.any(changes > LEAP * spans) or self._inspector(stepper).quiet_excess(new, spans) > OUTRUN
+            doubtful = np.any(changes > LEAP * spans) or self._inspector(stepper).is_quietly_outrun(new, spans)
             if t_end == math.inf and new.t > watch.horizon:
                 stepper.rewind(before)
                 stepper, level = self._looked_ahead(stepper, level, new.t, t_end)

@@ -148,14 +148,6 @@ class Gauge:
         """Return by what factor the worst cell is too wide. Up to 1, the mesh serves."""
         return float((self.widths / least(np.maximum(SLACK * needs, self.scale.h), self._dofs)).max() / ROUNDING)
 
-    def excess_in_mixture(self, u: Floats) -> float:
-        """Return by what factor the cells are too wide where the field can separate."""
-        if not self.scale.separates:
-            return 0.0
-        with np.errstate(all="ignore"):
-            unstable = self.scale.potential.curvature(u[self._own]) < 0
-        return float(self.around[self._own[unstable]].max(initial=0.0) / self.scale.h)
-
     def demand(self, needs: Floats) -> float:
         """Return about how many cells these needs would take."""
         ratios = self.widths / np.maximum(least(needs, self._dofs), self.scale.h)

@@ -71,7 +71,8 @@ def test_new_meshes_keep_every_mass(shape, order, wall):
     def shrinking(x):
         return np.tanh((0.15 - np.linalg.norm(x - 0.3, axis=0)) / 0.05)
 
-    result = fk.solve(fk.Model(epsilon=0.05, wall=WALLS[wall]), space, shrinking, t_end=0.02, scheme=SCHEMES[-1])
+    t_end = 0.2 if shape == "cube" else 0.02  # until its wall's layer has faded
+    result = fk.solve(fk.Model(epsilon=0.05, wall=WALLS[wall]), space, shrinking, t_end=t_end, scheme=SCHEMES[-1])
     assert result.stats["remeshings"] > 0 and np.ptp(result.history["nodes"]) > 0
     assert_keeps_its_masses(result.history, wall)
     assert np.abs(result.history["remesh_energy"]).max() < 1e-3 * np.ptp(result.history["energy"])
