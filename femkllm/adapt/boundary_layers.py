@@ -31,6 +31,8 @@ class BoundaryLayers:
         opened = [part.region.dofs for part in system.parts if part.dynamics.is_open]
         self._is_open = np.isin(self._dofs, np.concatenate([self._dofs[:0], *opened]))
         self._x, self._widths = space.points[space.node_of_dof[self._dofs]].T, gauge.around[self._dofs]
+        self._phi, self._mu = system.bulk.indices[self._dofs], system.bulk.mu[self._dofs]
+        self._has_open = bool(opened)
         self._diffusivity = system.layout.mobility.typical * system.bulk.density.usual_curvature()
 
     def needs(self, level: TimeLevel, contrast: float) -> Floats:
@@ -49,17 +51,19 @@ class BoundaryLayers:
         density, allowance = bulk.density, scale.allowance(contrast)
         if not len(dofs):
             return half
-        phi, lowest = level.phi[bulk.where][dofs], LOWEST * contrast * scale.fineness ** (scale.order + 1)
+        phi, lowest = level.phi[self._phi], LOWEST * contrast * scale.fineness ** (scale.order + 1)
         with np.errstate(all="ignore"):  # A given function may be singular at a node, which then has no need.
-            force = density.weight * density.potential.evaluate(phi)[1] - level.w[bulk.mu[dofs]]
-            force += density.field(self._x.copy()) if density.field else 0.0
-            force += density.mu_source(self._x.copy(), level.t) if density.mu_source else 0.0
+            force = density.weight * density.potential.evaluate(phi)[1] - level.w[self._mu]
+            if density.field:
+                force += density.field(self._x.copy())
+            if density.mu_source:
+                force += density.mu_source(self._x.copy(), level.t)
             curvature = np.abs(force) / density.gradient
             thickness = np.sqrt(density.gradient / np.abs(density.weight * density.potential.curvature(phi)))
             heights = curvature * half * np.minimum(half, thickness)
             matter = (heights > lowest) & np.isfinite(heights)
             needs = np.where(matter, np.minimum(2 * thickness, np.sqrt(allowance / curvature)), np.inf)
-            if level.dt and self._is_open.any():
+            if level.dt and self._has_open:
                 change, weights = level.change[bulk.where], bulk.region.weights
                 rates = self._is_open * np.abs(change[dofs] - dot(weights, change) / weights.sum()) / level.dt
                 needs = np.fmin(needs, np.sqrt(allowance * self._diffusivity / rates))

@@ -20,7 +20,8 @@ class _SharedLimit:
     """
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._common = safe_to_fork(threading.RLock()), 0, ExitStack()
+        self._lock, self._holders = safe_to_fork(threading.RLock()), 0
+        self._common: ExitStack | None = None
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._forget_holders)
 
@@ -31,8 +32,9 @@ class _SharedLimit:
             with self._lock:
                 own.callback(self._leave)
                 self._holders += 1
-                if self._holders == 1:
-                    _on_a_passing_thread(lambda: self._common.enter_context(_limit()))
+                if self._holders == 1 and _has_threads():  # Starting a thread costs as much as a small factor.
+                    self._common = common = ExitStack()
+                    _on_a_passing_thread(lambda: common.enter_context(_limit()))
                 own.enter_context(_limit())
             yield
         finally:
@@ -41,8 +43,9 @@ class _SharedLimit:
 
     def _leave(self) -> None:
         self._holders -= 1
-        if not self._holders:
-            _on_a_passing_thread(self._common.close)
+        if not self._holders and self._common:
+            common, self._common = self._common, None
+            _on_a_passing_thread(common.close)
 
     def _forget_holders(self) -> None:
         """A forked child has none of the threads that would lift the limit."""
@@ -56,6 +59,10 @@ def _on_a_passing_thread(task: Callable[[], Any]) -> None:
     thread = threading.Thread(target=task, name="femkllm-blas")
     thread.start()
     thread.join()
+
+
+def _has_threads() -> bool:
+    return any(pool.num_threads != 1 for pool in _thread_pools().lib_controllers if pool.user_api == "blas")
 
 
 def _limit() -> Any:
