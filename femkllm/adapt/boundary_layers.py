@@ -1,23 +1,26 @@
 """Finding the boundary layers that cells are too wide to show.
 
 In a cell of the width w, a layer of the thickness λ moves the boundary's node by λ/w of its true height, and takes
-(w/λ)⁴ times as long to form. So φ shows no curvature there. But the boundary's conditions leave a residual, as in
-R. Verfürth, Numer. Math. 78 (1998) 479–493, which can be read from the discrete equations at its nodes:
+(w/λ)² times as long to do so. So φ shows no curvature there. But the boundary's conditions leave a residual, which can
+be read from the discrete equations at its nodes:
 
 - (F′(φ) − μ)/κ is the discrete Laplacian of φ, with the slope ∂ₙφ that is missing spread over w/2. That slope
   belongs to a layer of the thickness λ = √(κ/F″).
 - At an open wall, φ_t/(m F″) is the curvature that φ would need to carry the flux away.
 """
 
+import math
+
 import numpy as np
 
 from femkllm._support.types import Floats
 from femkllm.adapt.sizing import SLACK, Gauge
 from femkllm.linalg.vectors import dot
+from femkllm.schemes.base import MARGIN
 from femkllm.system import System, TimeLevel
 
 # Times half the range of φ, and times (h/ℓ)^(order + 1): the height of a layer that may be left out. It is about the
-# error inside an interface. Less would refine whole walls for the slight shift of the phases around a droplet.
+# error inside an interface, and was not tuned. Less costs nodes along whole walls.
 LOWEST = 0.04
 
 
@@ -56,8 +59,8 @@ class BoundaryLayers:
             force = density.weight * density.potential.evaluate(phi)[1] - level.w[self._mu]
             if density.field:
                 force += density.field(self._x.copy())
-            if density.mu_source:
-                force += density.mu_source(self._x.copy(), level.t)
+            if density.mu_source:  # A step that ends at a jump has felt the value from before it.
+                force += density.mu_source(self._x.copy(), level.t - MARGIN * math.ulp(level.t) * bool(level.dt))
             curvature = np.abs(force) / density.gradient
             thickness = np.sqrt(density.gradient / np.abs(density.weight * density.potential.curvature(phi)))
             heights = curvature * half * np.minimum(half, thickness)

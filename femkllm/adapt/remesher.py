@@ -147,7 +147,7 @@ class AdaptiveMesh(FixedMesh):
                 given = untied = level
                 if not level.dt:
                     stepper, untied, level = self._tied(stepper, level)
-                energy, tied_on = level.energy - (untied.energy - given.energy), stepper  # but for new meshes
+                energy, tied_on = level.energy - (untied.energy - given.energy), stepper  # as if the mesh had stayed
                 if self._watch.horizon < t_end < math.inf:
                     stepper, level = self._looked_ahead(stepper, level, level.t, t_end)
                 if np.any(self._watch.travel > TRAVEL * self._spans(stepper, level)):

@@ -38,7 +38,7 @@ def test_the_layer_is_as_accurate_as_on_a_uniform_mesh(name, dim, order):
 
 @pytest.mark.parametrize(
     "physics",
-    [{}, {"field": lambda x: 0.3 + 0 * x[0]}, {"mu_source": lambda x, t: 0.3 + 0 * x[0]}],
+    [{}, {"field": lambda x: 0.3 + 0 * x[0]}, {"mu_source": lambda x, t: 0.3 * (t >= 1) + 0 * x[0]}],
     ids=["plain", "field", "mu_source"],
 )
 def test_a_wall_with_no_layer_stays_coarse(physics):
