@@ -8,6 +8,7 @@ from femkllm._support.types import Floats, Ints
 from femkllm.adapt.boundary_layers import BoundaryLayers
 from femkllm.adapt.flow_sizing import FlowNeeds
 from femkllm.adapt.sizing import Gauge, Scales, wanted_widths
+from femkllm.mesh.refine.forest import ROUNDING
 from femkllm.spaces import AdaptiveFEM
 from femkllm.system import System, TimeLevel
 
@@ -50,6 +51,11 @@ class Inspector:
         with np.errstate(all="ignore"):
             mixes = any(potential.curvature(level.phi[wide]).min() < 0 for potential, wide in self._wide if len(wide))
         return mixes or self._layers.excess(level, self._contrasts(spans)[self._main]) > OUTRUN
+
+    def hidden_layers(self, level: TimeLevel, spans: Floats) -> Floats:
+        """Return the widths that the boundary layers need, or none if the mesh serves them."""
+        contrast = self._contrasts(spans)[self._main]
+        return self._layers.needs(level, contrast) if self._layers.excess(level, contrast) > ROUNDING else np.zeros(0)
 
     def _wide_places(self, gauge: Gauge) -> Ints:
         part = self.system.parts[gauge.scale.number]

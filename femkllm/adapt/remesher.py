@@ -114,7 +114,7 @@ class AdaptiveMesh(FixedMesh):
             if not np.array_equal(finer.points, space.points):
                 with muted():
                     stepper, level = super().started(self._built(stepper, finer), initial, t, initial_wall, velocity)
-        stepper, level = self._resolving_flow(stepper, level, initial, initial_wall, velocity)
+        stepper, level = self._restarted(stepper, level, initial, initial_wall, velocity)
         demand, ranges = self._needs(stepper, level).demand, stepper.system.norms.widened(self._watch.ranges, level)
         self._watch = _Watch(self._watch.travel, demand, ranges, t if stepper.system.forcing.changing else math.inf)
         self.values = len(_space(stepper).points), 0.0
@@ -127,11 +127,14 @@ class AdaptiveMesh(FixedMesh):
         except TooManyNodes:
             raise InputError(self._too_many("The initial φ needs", space)) from None
 
-    def _resolving_flow(self, stepper: Stepper, level: TimeLevel, initial: Any, *others: Any) -> Position:
-        """Start again on finer meshes, until one resolves the first flow."""
-        while stepper.system.flow and (of_flow := self._flow_needs(stepper, level)).excess > 1:
+    def _restarted(self, stepper: Stepper, level: TimeLevel, initial: Any, *others: Any) -> Position:
+        """Start again on finer meshes, until one resolves the first flow and the layers that the walls will make.
+
+        Left to the first step, a finer curved boundary would change the volume under a mass that is already fixed.
+        """
+        while len(needs := self._first_needs(stepper, level)):
             space, bulk = _space(stepper), self._scales.bulk
-            wanted = wanted_widths(space, bulk, [bulk], [of_flow.widths], [np.zeros(len(of_flow.widths))])
+            wanted = wanted_widths(space, bulk, [bulk], [needs], [np.zeros(len(needs))])
             forest = self._refined(space, level.t, wanted)[0]
             if forest is space.forest:
                 break
@@ -139,6 +142,12 @@ class AdaptiveMesh(FixedMesh):
             with muted():
                 stepper, level = super().started(stepper, initial, level.t, *others)
         return stepper, level
+
+    def _first_needs(self, stepper: Stepper, level: TimeLevel) -> Floats:
+        """Return the widths that the first flow or a hidden layer needs, or none if the mesh serves them."""
+        if stepper.system.flow and (of_flow := self._flow_needs(stepper, level)).excess > 1:
+            return of_flow.widths
+        return self._inspector(stepper).hidden_layers(level, self._spans(stepper, level))
 
     def stepped(self, stepper: Stepper, level: TimeLevel, t_end: float) -> tuple[Stepper, TimeLevel, TimeLevel]:
         first, before = stepper, (self._watch, self._marks)

@@ -13,7 +13,7 @@ from support import ROOT, SCHEMES, assert_same_run, paper_model, random_pieces, 
 
 import femkllm as fk
 from femkllm._support.machine import thread_count
-from femkllm.linalg.direct.ldl import Direct
+from femkllm.linalg.direct.ldl import Direct, DirectFactor
 from femkllm.linalg.saddle import check_residual
 from femkllm.system import System
 
@@ -231,3 +231,10 @@ def test_later_matrices_take_as_few_iterations_as_the_first(mass, multigrid):
     space = fk.FEM(fk.Mesh.rectangle((1, 1), (40, 40)), mass=mass)
     stats = fk.solve(model, space, lambda x: np.tanh(4 - 14 * np.hypot(*x)), t_end=5e-4, solver="iterative").stats
     assert stats["factorizations"] > 5 and stats["iterations"] < 6 * stats["linear_solves"]
+
+
+def test_a_factor_that_refining_makes_accurate_is_kept(monkeypatch):
+    problem, swept = (fk.Model(epsilon=1), fk.FEM(fk.Mesh.interval(8, 16)), lambda x: np.cos(x[0])), DirectFactor._swept
+    right = fk.solve(*problem, t_end=1, scheme=fk.BDF2(0.1), solver="superlu")
+    monkeypatch.setattr(DirectFactor, "_swept", lambda *given: (1 + 1e-6) * swept(*given))
+    assert np.abs(fk.solve(*problem, t_end=1, scheme=fk.BDF2(0.1), solver="direct").phi - right.phi).max() < 1e-10

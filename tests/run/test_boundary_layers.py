@@ -50,3 +50,9 @@ def test_a_uniform_source_makes_no_layer_at_an_open_wall():
     space = fk.AdaptiveFEM(fk.Mesh.interval(LENGTH, 4))
     result = solved(space, fk.Inflow(0.0, on="left"), source=lambda x, t: -0.02 + 0 * x[0])
     assert np.sort(result.space.points[:, 0])[1] >= 8
+
+
+def test_a_curved_wall_is_refined_before_the_mass_is_fixed(gmsh_installed):
+    model, mesh = fk.Model(epsilon=1, wall=fk.ContactAngle(87)), fk.Mesh.disk(3, 2)
+    result = fk.solve(model, fk.AdaptiveFEM(mesh), 0.8, t_end=0.1)
+    assert result.history["mass"][0] / result.space.mesh.volume == pytest.approx(0.8, rel=1e-4)

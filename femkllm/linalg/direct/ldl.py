@@ -74,8 +74,14 @@ class Direct:
         tiles = _aligned(self.factor_bytes // 8, precision)
         self._eliminate(self._blocks(saddle), np.ones(len(self.order)) if scales is None else scales, tiles)
         factor = DirectFactor(self, tiles, scales)
-        if check_residual(saddle, factor) > GROWTH and not saddle.steers:
-            factor.times = saddle.times
+        try:
+            if check_residual(saddle, factor) > GROWTH and not saddle.steers:
+                factor.times = saddle.times
+        except BadFactor:
+            if saddle.steers or scales is not None:
+                raise
+            factor.times = saddle.times  # Refining squares the error, which may well be enough.
+            check_residual(saddle, factor)
         return factor
 
     def _analysed(self, saddle: SaddlePoint) -> FrontTree:
