@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from combinations.problem import H, cell_dim, has_fixed_steps
+from combinations.problem import H, cell_dim, has_fixed_steps, has_own_psi
 from combinations.units import Units
 
 # The last digit of a value, 2e-16, times the condition of a step's matrix (up to 1e4), over some tens of steps.
@@ -25,6 +25,8 @@ def rounding(problem):
     """A value has fewer digits for its changes the further it is from zero, and so has the time."""
     phi = Units(problem).phi
     bound = ROUNDING * (1 + abs(phi.zero) / phi.unit) + 1e-14 * problem["start"]
+    # A wall with its own ψ exchanges mass at the rate (β μ_Γ − μ)/L, which has the rounding error of μ over L.
+    bound += sum(1e-16 / wall["L"] for wall in filter(has_own_psi, problem["walls"]) if wall["L"])
     return bound + (ITERATION if problem["solver"] == "iterative" else 0.0)
 
 
