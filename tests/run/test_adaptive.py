@@ -143,7 +143,7 @@ def test_a_thin_interface_on_a_wall_gets_its_own_cells():
 
 
 def test_a_first_step_that_outruns_the_mesh_is_done_again():
-    wall = fk.AllenCahn(rate=1000, delta=0.02, potential=fk.Polynomial([0, -0.01], (-2, 2)), on="bottom")
+    wall = fk.AllenCahn(rate=1000, delta=0.02, mu_source=lambda x, t: -0.5 * (t > 0) + 0 * x[0], on="bottom")
     adaptive, fixed = (
         fk.solve(fk.Model(epsilon=0.02, wall=wall), space, -1, t_end=1e-4, scheme=fk.StabilizedEuler(1e-4))
         for space in (square(0.25, 2, h=1 / 128), fk.FEM(fk.Mesh.rectangle(0.25, 32)))

@@ -55,10 +55,10 @@ def test_the_new_volume_of_a_pure_phase_counts_as_added():
     ("initial", "physics"),
     [
         (0.9, {}),
-        (1, {"wall": fk.KLLM(K=1, delta=0.2, potential=fk.Potential(lambda c: c**2 / 2, lambda c: c))}),
+        (1, {"velocity": lambda x, t: swirl(x, t) - 0.01 * x}),
         (1, {"source": lambda x, t: 1e-12 * (t > 0.005) * x[0]}),
     ],
     ids=["mixture", "restless", "fed"],
 )
 def test_any_other_uniform_start_keeps_its_mass(initial, physics):
-    assert np.ptp(run(fk.Mesh.disk(1, 0.8), initial, velocity=swirl, **physics).history["mass"]) < 1e-12
+    assert np.ptp(run(fk.Mesh.disk(1, 0.8), initial, **{"velocity": swirl} | physics).history["mass"]) < 1e-12
