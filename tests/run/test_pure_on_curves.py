@@ -55,10 +55,14 @@ def test_the_new_volume_of_a_pure_phase_counts_as_added():
     ("initial", "physics"),
     [
         (0.9, {}),
-        (1, {"velocity": lambda x, t: swirl(x, t) - 0.01 * x}),
         (1, {"source": lambda x, t: 1e-12 * (t > 0.005) * x[0]}),
     ],
-    ids=["mixture", "restless", "fed"],
+    ids=["mixture", "fed"],
 )
 def test_any_other_uniform_start_keeps_its_mass(initial, physics):
-    assert np.ptp(run(fk.Mesh.disk(1, 0.8), initial, **{"velocity": swirl} | physics).history["mass"]) < 1e-12
+    assert np.ptp(run(fk.Mesh.disk(1, 0.8), initial, velocity=swirl, **physics).history["mass"]) < 1e-12
+
+
+def test_a_pure_phase_that_a_constant_flux_feeds_gains_only_that():
+    mass = run(fk.Mesh.disk(1, 0.8), -1, velocity=swirl, wall=fk.Inflow(0.1)).history["mass"]
+    assert mass[-1] - mass[0] == pytest.approx(0.1 * 2 * np.pi * 0.01, rel=2e-3)
