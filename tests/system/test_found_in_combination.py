@@ -13,6 +13,7 @@ from femkllm.nonlinear.growth import fastest_growth
 from femkllm.nonlinear.jacobian import Jacobian, Point
 from femkllm.nonlinear.start import level_at_rest, tied
 from femkllm.physics.potentials import coexistence
+from femkllm.schemes.bdf.stepper import ImplicitStepper
 from femkllm.spaces import forms
 from femkllm.system import System
 
@@ -227,3 +228,18 @@ def test_a_run_that_a_load_pushes_against_the_logarithm_says_why_it_crawls():
         for _ in range(2000):
             run.step()
     assert run.state.phi.min() < 1e-12
+
+
+def test_a_new_mesh_at_the_moment_that_a_belt_starts_gets_the_fluid_at_rest(monkeypatch):
+    belt = fk.Slip(0, velocity=lambda x, t: [1.0 * (t > 0.01) + 0 * x[0], 0 * x[0]], on="top")
+    model = fk.Model(epsilon=0.2, fluid=fk.Fluid(viscosity=1, boundaries=[belt]))
+    take_over, speeds = ImplicitStepper.take_over, []
+
+    def watched(self, old, level, carrier):
+        if old.past.steps and level.t == pytest.approx(0.01, rel=1e-9):
+            speeds.append(self.system.flow.speed(level.flow))
+        return take_over(self, old, level, carrier)
+
+    monkeypatch.setattr(ImplicitStepper, "take_over", watched)
+    fk.solve(model, fk.AdaptiveFEM(fk.Mesh.rectangle(1, 2), periodic=["x"]), 1, t_end=0.0101)
+    assert speeds and max(speeds) < 1e-9
